@@ -1,0 +1,25 @@
+"""Failures that the user can mend. Each message names the cause and the cure."""
+
+
+class RvcastError(Exception):
+    """Shown to the user as it is, with no traceback."""
+
+
+class UsageError(RvcastError):
+    """An argument that cannot be right, whatever the workspace holds. Exit status 2."""
+
+
+class ConfigError(RvcastError):
+    """`rvcast.toml`, or a file that it names, is missing or wrong."""
+
+
+class InputError(RvcastError):
+    """A price file that cannot be read without guessing."""
+
+
+class NotEnoughHistory(RvcastError):
+    """Too few usable sessions to fit a book."""
+
+
+class StoreError(RvcastError):
+    """The store cannot be opened, written or queried."""

@@ -1,0 +1,50 @@
+"""A workspace: a folder with `rvcast.toml`, under which all state lives."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from pipeline.config import Book, Settings, load_settings
+from pipeline.config.values import did_you_mean
+from pipeline.errors import ConfigError, UsageError
+
+CONFIG_NAME = "rvcast.toml"
+
+
+@dataclass(frozen=True)
+class Workspace:
+    root: Path
+    settings: Settings
+
+    @classmethod
+    def open(cls, folder: Path | str) -> Self:
+        root = Path(folder).expanduser().resolve()
+        if not (root / CONFIG_NAME).is_file():
+            raise ConfigError(
+                f"{root} has no {CONFIG_NAME}. Run `rvcast init` there, or name a workspace "
+                "with --workspace."
+            )
+        return cls(root, load_settings(root / CONFIG_NAME))
+
+    @property
+    def state(self) -> Path:
+        """The private folder: the writer's file, snapshots, locks and Prefect's home."""
+        return self.root / ".rvcast"
+
+    @property
+    def catalogue(self) -> Path:
+        """The file that analysts open."""
+        return self.root / "forecasts.duckdb"
+
+    @property
+    def inbox(self) -> Path:
+        return self.root / "inbox"
+
+    def book(self, name: str) -> Book:
+        books = self.settings.books
+        if name not in books:
+            raise UsageError(
+                f'{CONFIG_NAME} has no book "{name}". Its books are: {", ".join(books)}.'
+                + did_you_mean(name, books)
+            )
+        return books[name]
