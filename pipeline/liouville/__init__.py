@@ -1,0 +1,1 @@
+"""The mathematics of Hoyle and Mengütürk's Archimedean Survival Processes, on arrays alone."""
