@@ -6,9 +6,8 @@ from typing import Self
 
 from pipeline.config import Book, Settings, load_settings
 from pipeline.config.values import did_you_mean
-from pipeline.errors import ConfigError, UsageError
-
-CONFIG_NAME = "rvcast.toml"
+from pipeline.errors import UsageError
+from pipeline.folder import CONFIG_NAME, find_root
 
 
 @dataclass(frozen=True)
@@ -18,12 +17,7 @@ class Workspace:
 
     @classmethod
     def open(cls, folder: Path | str) -> Self:
-        root = Path(folder).expanduser().resolve()
-        if not (root / CONFIG_NAME).is_file():
-            raise ConfigError(
-                f"{root} has no {CONFIG_NAME}. Run `rvcast init` there, or name a workspace "
-                "with --workspace."
-            )
+        root = find_root(folder)
         return cls(root, load_settings(root / CONFIG_NAME))
 
     @property

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, Field, FiniteFloat, field_validator, model_validator
 
-from pipeline.config.values import Section, check_zone, minutes
+from pipeline.config.values import Section, check_zone, did_you_mean, minutes
 
 DAY = 24 * 60
 MAX_INSTRUMENTS = 100
@@ -88,6 +88,10 @@ class Book(Section):
         return sum(end - start for start, end in self.spans) // self.bar_minutes
 
     @property
+    def sessions_per_year(self) -> float:
+        return 252.0 if self.days == "weekdays" else 365.0
+
+    @property
     def horizon_bars(self) -> dict[str, int]:
         """Each fixed horizon's length in bars."""
         return {name: minutes(name) // self.bar_minutes for name in self.horizons}
@@ -114,6 +118,19 @@ class Book(Section):
     def _check_hours(cls, hours: tuple[str, ...]) -> tuple[str, ...]:
         _spans(hours)
         return hours
+
+    @field_validator("calendars")
+    @classmethod
+    def _check_calendars(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        for name in names:
+            import exchange_calendars  # Slow to import, and many books name no calendar.
+
+            if name not in (known := exchange_calendars.get_calendar_names()):
+                raise ValueError(
+                    f'"{name}" is not a calendar of exchange_calendars, such as "XLON" or "CMES".'
+                    + did_you_mean(name, known)
+                )
+        return names
 
     @model_validator(mode="after")
     def _check_grid(self) -> Self:

@@ -1,0 +1,1 @@
+"""From bars to returns: sessions, the grid, data quality and realized variance."""

@@ -1,0 +1,1 @@
+"""The use cases. Commands and flows call these, and nothing below them."""

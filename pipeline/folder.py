@@ -1,0 +1,17 @@
+"""Find a workspace's folder, without the cost of reading its configuration."""
+
+from pathlib import Path
+
+from pipeline.errors import ConfigError
+
+CONFIG_NAME = "rvcast.toml"
+
+
+def find_root(folder: Path | str) -> Path:
+    root = Path(folder).expanduser().resolve()
+    if not (root / CONFIG_NAME).is_file():
+        raise ConfigError(
+            f"{root} has no {CONFIG_NAME}. Run `rvcast init` there, or name a workspace with "
+            "--workspace."
+        )
+    return root

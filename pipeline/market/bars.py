@@ -1,0 +1,48 @@
+"""One instrument's bars as arrays, and the record of a decision about them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+import polars as pl
+
+from pipeline.arrays import Flags, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Bars:
+    """Bars in order of time. A field that the source lacks is NaN.
+
+    `ts` is each bar's end in microseconds, and `contract` indexes `contracts`.
+    """
+
+    ts: Ints
+    contract: Ints
+    open: Floats
+    high: Floats
+    low: Floats
+    close: Floats
+    volume: Floats
+    contracts: tuple[str, ...]
+
+    @classmethod
+    def from_frame(cls, frame: pl.DataFrame) -> Self:
+        names = frame["contract"].unique().sort().to_list()
+        codes = frame["contract"].cast(pl.Enum(names)).to_physical().to_numpy().astype(np.int64)
+        fields = (frame[name].to_numpy() for name in ("open", "high", "low", "close", "volume"))
+        open_, high, low, close, volume = fields
+        ts = frame["ts"].dt.epoch("us").to_numpy()
+        return cls(ts, codes, open_, high, low, close, volume, tuple(names))
+
+    def take(self, rows: Ints | Flags) -> Self:
+        arrays = {name: value[rows] for name, value in vars(self).items() if name != "contracts"}
+        return type(self)(**arrays, contracts=self.contracts)
+
+
+class Issue(NamedTuple):
+    """Something wrong with the data at an instant, and what was done about it."""
+
+    ts: int
+    kind: str
+    action: str
+    detail: str

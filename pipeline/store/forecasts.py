@@ -1,0 +1,58 @@
+"""Issued forecasts in the store. Each is a record: only its outcome is ever filled in."""
+
+from datetime import date, datetime
+
+import polars as pl
+
+from pipeline.store.writer import Store
+
+
+def add_forecasts(store: Store, forecasts: pl.DataFrame, laws: pl.DataFrame) -> None:
+    store.append("forecasts", forecasts)
+    store.append("laws", laws)
+
+
+def read_checkpoint(store: Store, book: str, checkpoint: datetime) -> pl.DataFrame:
+    return store.frame(
+        "SELECT * EXCLUDE batch FROM forecasts WHERE book = ? AND checkpoint = ?",
+        [book, checkpoint],
+    )
+
+
+def read_scheduled(store: Store, book: str, first: date, last: date) -> pl.DataFrame:
+    return store.frame(
+        "SELECT * EXCLUDE batch FROM forecasts "
+        "WHERE book = ? AND session_date BETWEEN ? AND ? AND origin = 'scheduled'",
+        [book, first, last],
+    )
+
+
+def fill_actuals(store: Store, book: str, first: date, last: date) -> None:
+    """Bring outcomes into line with the grid. One counts if its session is sound or its steps good."""
+    store.rows(
+        """
+        CREATE TEMP TABLE outcomes AS
+        WITH days AS (
+            SELECT session_date, instrument, sound, steps_known, ends, accrued, quality
+            FROM grid WHERE book = $1 AND session_date BETWEEN $2 AND $3
+        ),
+        windows AS (
+            SELECT rowid AS row_id, *, if(horizon = 'day', 0, seen_steps) AS skipped
+            FROM forecasts WHERE book = $1 AND session_date BETWEEN $2 AND $3
+        )
+        SELECT row_id, checkpoint, actual, CASE
+            WHEN last_step <= steps_known AND ends[last_step] = horizon_end
+                AND (sound OR list_max(quality[skipped + 1:last_step]) = 0)
+            THEN days.accrued[last_step] - coalesce(days.accrued[skipped], 0)
+        END AS outcome
+        FROM windows LEFT JOIN days USING (session_date, instrument)
+        QUALIFY bool_or(outcome IS DISTINCT FROM actual) OVER (PARTITION BY checkpoint)
+        """,
+        [book, first, last],
+    )
+    if store.rows("FROM outcomes LIMIT 1"):
+        store.rows(
+            f"UPDATE forecasts SET actual = outcome, batch = {store.stamp()} "
+            "FROM outcomes WHERE forecasts.rowid = row_id"
+        )
+    store.rows("DROP TABLE outcomes")

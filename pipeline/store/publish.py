@@ -1,0 +1,72 @@
+"""Show readers what has been committed.
+
+The cold snapshot is a copy of the whole store. The hot one holds only the rows written since, so a
+checkpoint costs the same however long the history is. Each is swapped in by a rename.
+"""
+
+import shutil
+from pathlib import Path
+
+from pipeline.store.catalogue import build_catalogue, catalogue_key
+from pipeline.store.files import Connection, Published, StoreFiles, literal, scratch, swap
+
+# Past these many rows, the hot snapshot costs more to write each time than the cold one does once.
+_MOST_HOT_ROWS = {"grid": 1_000, "fits": 200}
+_MOST_HOT_ROWS_OTHERWISE = 50_000
+
+
+def publish(connection: Connection, files: StoreFiles, batch_before: int, everything: bool) -> None:
+    """Publish the store, and close the connection to it.
+
+    `batch_before` is the store's batch before this write. If the snapshots are not of that batch,
+    an earlier writer died before it had published, and everything is published afresh.
+    """
+    [(version, batch, history_batch)] = connection.execute("FROM store_state").fetchall()
+    before, key = files.published(), catalogue_key(files)
+    current = before is not None and before.catalogue_key == key
+    in_step = before is not None and current and before.batch == batch_before
+    if before is not None and in_step and batch == batch_before:
+        if not everything or before.cold_batch == batch:
+            connection.close()
+            return
+
+    tables = dict(connection.execute("SELECT name, key FROM published_tables").fetchall())
+    cold_batch = batch
+    if before is not None and in_step and not everything and history_batch <= before.cold_batch:
+        if _few_rows_since(connection, list(tables), before.cold_batch):
+            cold_batch = before.cold_batch
+    hot = _write_hot(connection, files, list(tables), cold_batch)
+    if cold_batch == batch:
+        # Closing checkpoints too, but says nothing if that fails for want of space.
+        connection.execute("CHECKPOINT rvcast")
+    connection.close()
+    if cold_batch == batch:
+        cold = scratch(files.cold)
+        try:
+            shutil.copyfile(files.store, cold)
+            swap(cold, files.cold)
+        finally:
+            cold.unlink(missing_ok=True)
+    swap(hot, files.hot)
+    if not current:
+        build_catalogue(files, tables)
+    files.record(Published(batch, cold_batch, key, version))
+
+
+def _few_rows_since(connection: Connection, tables: list[str], batch: int) -> bool:
+    tests = (
+        f"(SELECT count(*) FROM {table} WHERE batch > {batch}) "
+        f"<= {_MOST_HOT_ROWS.get(table, _MOST_HOT_ROWS_OTHERWISE)}"
+        for table in tables
+    )
+    return bool(connection.execute(f"SELECT {' AND '.join(tests)}").fetchall()[0][0])
+
+
+def _write_hot(connection: Connection, files: StoreFiles, tables: list[str], batch: int) -> Path:
+    draft = scratch(files.hot)
+    copies = "".join(f"CREATE TABLE hot.{t} AS FROM {t} WHERE batch > {batch};" for t in tables)
+    connection.execute(
+        f"ATTACH {literal(draft)} AS hot (BLOCK_SIZE 16384); "
+        f"BEGIN; {copies} COMMIT; CHECKPOINT hot; DETACH hot"
+    )
+    return draft

@@ -1,0 +1,61 @@
+"""Run a user's SQL, read-only."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import duckdb
+
+from pipeline.errors import StoreError, UsageError
+from pipeline.store.files import Connection, literal
+from pipeline.store.reader import reading
+
+
+@dataclass(frozen=True)
+class Answer:
+    """Column names, and rows in which instants are already ISO 8601 text with an offset."""
+
+    columns: list[str]
+    is_text: list[bool]
+    rows: Iterator[tuple[Any, ...]]
+
+
+@contextmanager
+def ask(root: Path, query: str, zone: str = "UTC") -> Iterator[Answer]:
+    with reading(root) as reader:
+        connection = reader.connection
+        try:
+            _check_reads_only(connection, query)
+            connection.execute(f"SET TimeZone = {literal(zone)}; SET lock_configuration = true")
+            relation = connection.sql(query)
+            kinds = [str(kind) for kind in relation.types]
+            shown = relation.project(
+                ", ".join(f"{_shown(f'#{n}', kind)} AS c{n}" for n, kind in enumerate(kinds, 1))
+            )
+            is_text = [kind == "VARCHAR" or kind.startswith("ENUM") for kind in kinds]
+            yield Answer(relation.columns, is_text, shown.iter_rows())
+        except duckdb.Error as error:
+            raise StoreError(
+                f"{error}\n`rvcast sql 'SHOW TABLES'` lists the views, and "
+                "`rvcast sql 'DESCRIBE forecasts'` a view's columns."
+            ) from None
+
+
+def _check_reads_only(connection: Connection, query: str) -> None:
+    # Settings alone do not make a connection read-only: COPY TO would still write a file.
+    statements = connection.extract_statements(query)
+    # PIVOT expands to CREATE statements with no text of their own, for its temporary types.
+    written = [s for s in statements if s.query.strip() or s.type != duckdb.StatementType.CREATE]
+    if any(statement.type != duckdb.StatementType.SELECT for statement in written):
+        raise StoreError("rvcast sql only reads: give it a SELECT, FROM, DESCRIBE or SHOW query.")
+    if len(written) != 1:
+        raise UsageError('Give one query, as in: rvcast sql "FROM latest_forecasts".')
+
+
+def _shown(column: str, kind: str) -> str:
+    if kind != "TIMESTAMP WITH TIME ZONE":
+        return column
+    text = f"replace({column}::VARCHAR, ' ', 'T')"
+    return rf"regexp_replace({text}, '([+-]\d\d)$', '\1:00')"

@@ -1,0 +1,60 @@
+"""Read published data. A reader takes no lock, and sees each new write on its next query."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import duckdb
+
+from pipeline.errors import StoreError
+from pipeline.store.catalogue import catalogue_key
+from pipeline.store.files import Connection, StoreFiles, connect
+from pipeline.store.migrate import refuse_newer
+
+if TYPE_CHECKING:
+    import polars as pl
+
+Parameters = Sequence[object] | dict[str, object]
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Queries over the public views. Pass users' text as parameters, never within the SQL."""
+
+    connection: Connection
+
+    def rows(self, query: str, parameters: Parameters = ()) -> list[tuple[Any, ...]]:
+        return self.connection.execute(query, parameters).fetchall()
+
+    def frame(self, query: str, parameters: Parameters = ()) -> "pl.DataFrame":
+        return self.connection.sql(query, params=parameters or None).pl()
+
+
+def last_write(root: Path) -> int | None:
+    """A number that rises with each published write; None if there has been none. Very cheap."""
+    published = StoreFiles(root).published()
+    return published and published.batch
+
+
+@contextmanager
+def reading(root: Path) -> Iterator[Reader]:
+    files = StoreFiles(root)
+    published = files.published()
+    if published is not None:
+        refuse_newer(published.format_version)
+    if published is None or published.catalogue_key != catalogue_key(files):
+        # The workspace is new, has moved, or was last written by another release.
+        from pipeline.store.writer import writing
+
+        with writing(root):
+            pass
+    try:
+        with connect(files.own_catalogue, read_only=True) as connection:
+            yield Reader(connection)
+    except duckdb.IOException as error:
+        raise StoreError(
+            f"Cannot read the published data: {error}\n"
+            f"Delete {files.catalogue}, and the next command will publish it afresh."
+        ) from error

@@ -1,0 +1,69 @@
+"""The `rvcast` command. Exit status: 0 done, 1 failed, 2 wrong usage."""
+
+import os
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated
+
+import typer
+
+from pipeline.errors import RvcastError, UsageError
+from rvcast.cli.common import WORKSPACE_VARIABLE, WorkspaceOption, warn
+
+# Each is a function in the module of the same name.
+_COMMANDS = (
+    "demo",
+    "init",
+    "ingest",
+    "undo",
+    "fit",
+    "forecast",
+    "backtest",
+    "sql",
+    "scenarios",
+    "serve",
+    "status",
+    "monitor",
+    "report",
+)
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["--help", "-h"]},
+)
+for _name in _COMMANDS:
+    if find_spec(f"rvcast.cli.{_name}"):
+        app.command()(getattr(import_module(f"rvcast.cli.{_name}"), _name))
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"rvcast {version('rvcast')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    workspace: WorkspaceOption = None,
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Forecast how much variance is still to come today. Start with `rvcast demo`."""
+    if workspace is not None:
+        os.environ[WORKSPACE_VARIABLE] = str(workspace)
+
+
+def main() -> None:
+    try:
+        app(prog_name="rvcast")
+    except RvcastError as error:
+        warn(f"rvcast: {error}")
+        sys.exit(2 if isinstance(error, UsageError) else 1)

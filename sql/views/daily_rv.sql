@@ -1,0 +1,5 @@
+-- One row per book, session, and instrument or spread.
+SELECT
+    book, session_date, instrument, rv, usable, reason, bipower, semivariance_down,
+    semivariance_up, quarticity, steps_known, nullif(last_contract, '') AS contract, is_spread
+FROM stored.grid

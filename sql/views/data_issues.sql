@@ -1,0 +1,3 @@
+-- One row per decision about doubtful data.
+SELECT book, session_date, instrument, ts, kind, action, detail
+FROM stored.grid_issues
