@@ -1,0 +1,185 @@
+"""The layouts that vendors write: how each is recognised, and what its files leave unsaid."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from pipeline.config.ingest import DateOrder, LayoutName, ReadOptions, Stamp
+from pipeline.errors import InputError
+from pipeline.sources.files.cells import Row
+from pipeline.sources.files.words import key
+
+_NEW_YORK = "America/New_York"
+_OHLC = "open high low close"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """One shape of file. A zone, stamp or order of None means that the user must say.
+
+    A file with a header is recognised by the `words` in it, or by `line`, which then matches the
+    header and the first row with a line feed between them. A file with none is recognised by
+    `line` matching its first row, and has the columns `fields`. Cells are joined by commas, and
+    `fits` has the last word, on the first rows.
+    """
+
+    name: LayoutName
+    zone: str | None = None
+    stamp: Stamp | None = None
+    date_order: DateOrder | None = None
+    words: str = ""
+    line: str = ""
+    fields: str = ""
+    fits: Callable[[list[Row]], bool] = lambda rows: True
+    roles: dict[str, str] = field(default_factory=dict)
+    price_unit: float | None = None
+    caution: str = ""
+
+    def matches(self, header: Row | None, rows: list[Row]) -> bool:
+        if bool(self.fields) == bool(header):
+            return False
+        if header and self.words:
+            return set(self.words.split()) <= set(map(key, header))
+        text = "\n".join(",".join(row).rstrip(",") for row in (header, rows[0]) if row)
+        return bool(self.line and re.fullmatch(self.line, text)) and self.fits(rows)
+
+
+def _numbers(count: str) -> str:
+    return rf"(,-?[\d.]+([eE][+-]?\d+)?){{{count}}}"
+
+
+def _has_volume(rows: list[Row]) -> bool:
+    return any(cell.strip("0.") for row in rows for cell in row[5:6])
+
+
+def _bid_below_ask(rows: list[Row]) -> bool:
+    """Tells price, bid, ask, size from open, high, low, close, whose high is never below."""
+    try:
+        return any(float(row[3]) < float(row[4]) for row in rows if len(row) > 4)
+    except ValueError:
+        return False
+
+
+_COMPACT = r"\d{8} \d{6}" + _numbers("5")
+_US_DATE = r"\d\d?/\d\d?/\d{4},\d\d?:\d\d(:\d\d)?"
+
+PLAIN = Layout("plain")
+LAYOUTS = (
+    Layout(
+        "databento",
+        "UTC",
+        "start",
+        words="tsevent rtype publisherid instrumentid",
+        roles={"contract": "instrumentid"},
+        price_unit=1e-9,
+    ),
+    Layout("ib", None, "start", words="date average barcount"),
+    Layout("barchart", "America/Chicago", "start", "mdy", words="time change chg last"),
+    Layout("barchart", "America/Chicago", "start", "mdy", words="time change chg latest"),
+    Layout("sierra", None, "start", words="date time last numberoftrades"),
+    Layout(
+        "tradestation",
+        None,
+        "end",
+        "mdy",
+        words="date time close up down",
+        roles={"volume": "up", "more_volume": "down"},
+    ),
+    Layout("metatrader", None, "start", words="date time close tickvol"),
+    Layout("dukascopy", "UTC", "start", "dmy", line=r"(?i)gmt time,(open|ask),.*\n.*"),
+    Layout("dukascopy", None, "start", "dmy", line=r"(?i)local time,(open|ask),.*\n.* GMT[+-].*"),
+    Layout("dukascopy", "UTC", "start", line=r"timestamp,open,high,low,close(,volume)?\n\d{13},.*"),
+    Layout("binance", "UTC", "start", words="opentime closetime close volume"),
+    Layout(
+        "deutsche-boerse",
+        "UTC",
+        "start",
+        words="marketsegment securitytype maturitydate startprice endprice",
+        roles={"symbol": "marketsegment", "volume": "numberofcontracts", "kind": "securitytype"},
+    ),
+    Layout("yfinance", None, "start", line=r"Price(,(Adj Close|Close|High|Low|Open|Volume))+\n.*"),
+    # Only the capital V tells this header from a home-made one, whose stamp is not known.
+    Layout(
+        "tradingview",
+        None,
+        "start",
+        line=r"time,open,high,low,close,(.*,)?Volume(,.*)?\n(\d{10}|\S+T\S+(Z|[+-]\d\d:\d\d)),.*",
+    ),
+    Layout("spreadsheets", words="dates"),
+    Layout(
+        "firstrate",
+        _NEW_YORK,
+        "start",
+        line=r"\d{4}-\d\d-\d\d \d\d:\d\d(:00)?" + _numbers("4,5"),
+        fields=f"time {_OHLC} volume",
+    ),
+    Layout(
+        "kibot",
+        _NEW_YORK,
+        "start",
+        "mdy",
+        line=_US_DATE + _numbers("5"),
+        fields=f"date time {_OHLC} volume",
+    ),
+    Layout(
+        "kibot",
+        _NEW_YORK,
+        "start",
+        "mdy",
+        line=_US_DATE + _numbers("4"),
+        fields="date time close bid ask volume",
+        fits=_bid_below_ask,
+    ),
+    Layout("ninjatrader", "UTC", "end", line=_COMPACT, fields=f"time {_OHLC} volume"),
+    Layout(
+        "histdata",
+        "Europe/London-5h",
+        "start",
+        line=_COMPACT,
+        fields=f"time {_OHLC} volume",
+        fits=lambda rows: not _has_volume(rows),
+        caution="HistData states UTC-5 all year, but its files since 2019 follow London's clock "
+        "less five hours, which was used. For the stated zone, give --tz UTC-5h.",
+    ),
+    Layout(
+        "metatrader",
+        None,
+        "start",
+        line=r"\d{4}\.\d\d\.\d\d,\d\d:\d\d(:00)?" + _numbers("5"),
+        fields=f"date time {_OHLC} volume",
+    ),
+    Layout(
+        "binance", "UTC", "start", line=r"\d{13,16}" + _numbers("11"), fields=f"time {_OHLC} volume"
+    ),
+    Layout(
+        "last-second",
+        None,
+        "end",
+        "dmy",
+        line=r"[^,]+,\d\d?[-/]\d\d?[-/]\d{4},\d\d?:\d\d:59" + _numbers("5,6"),
+        fields=f"symbol date time {_OHLC} volume",
+    ),
+    PLAIN,
+)
+
+
+def choose_layout(header: Row | None, rows: list[Row], options: ReadOptions) -> Layout:
+    """The layout that was named, else the one that the file's header and first rows show."""
+    if options.layout:
+        named = [layout for layout in LAYOUTS if layout.name == options.layout]
+        fitting = [layout for layout in named if layout.matches(header, rows)]
+        # A vendor's file may have gained or lost its header on the way here.
+        alike = [layout for layout in named if bool(layout.fields) != bool(header)]
+        return (fitting or alike or named)[0]
+    if options.columns and not header:
+        return PLAIN
+    found = [layout for layout in LAYOUTS if layout.matches(header, rows)]
+    if not header and len(found) > 1:
+        if options.tz and options.stamp:
+            return Layout("plain", fields=found[0].fields)
+        choices = " or ".join(f"--layout {layout.name}" for layout in found)
+        raise InputError(
+            f"Several vendors write this shape of file, with different zones and stamps. Give "
+            f"{choices}."
+        )
+    return found[0] if found else PLAIN

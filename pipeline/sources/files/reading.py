@@ -1,0 +1,57 @@
+"""What the reader is told about the workspace, and what it reports about a file."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+ROWS_LISTED = 10_000
+
+
+@dataclass(frozen=True)
+class Known:
+    """The books' instruments, and each one's usual bar as (seconds, where that comes from)."""
+
+    instruments: tuple[str, ...] = ()
+    bars: Mapping[str, tuple[int, str]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class SetAside:
+    """A row that gave no bar."""
+
+    line: int
+    reason: str
+    text: str
+
+
+@dataclass
+class Reading:
+    """How a file was understood, in words for its user. Complete once its bars have been read.
+
+    `counts` has every row set aside, by reason; `set_aside` lists the first `ROWS_LISTED`.
+    """
+
+    name: str
+    layout: str = ""
+    zone: str = ""
+    stamp: str = ""
+    bar: str = ""
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    counts: Counter[str] = field(default_factory=Counter)
+    set_aside: list[SetAside] = field(default_factory=list)
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+
+
+def quoted(text: object, most: int = 80) -> str:
+    """A file's own text, short and safe to print on a terminal."""
+    whole = str(text)
+    shown = "".join(c if c.isprintable() else repr(c)[1:-1] for c in whole[:most])
+    return f'"{shown}{"..." if len(whole) > most else ""}"'

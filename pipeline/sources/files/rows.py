@@ -1,0 +1,226 @@
+"""A table's cells to rows of values, setting aside those that cannot be read."""
+
+from collections.abc import Iterator
+from itertools import chain, islice
+
+import polars as pl
+
+from pipeline.config.ingest import DateOrder, DecimalMark, ReadOptions
+from pipeline.errors import InputError
+from pipeline.sources.files.cells import LINE, MISSHAPEN, Table, as_rows
+from pipeline.sources.files.header import Plan, Series, roles_in
+from pipeline.sources.files.numbers import decimal_evidence, is_missing, to_numbers
+from pipeline.sources.files.reading import ROWS_LISTED, Reading, SetAside, quoted
+from pipeline.sources.files.times import join_date_and_time, parse_times, possible_orders
+from pipeline.sources.files.words import PRICES, WHEN
+
+NO_PRICE = "no price"
+_BAD_TIME = "unreadable time"
+_BAD_PRICE = "unreadable price"
+_BAD_SHAPE = "wrong number of cells"
+_CURES = {
+    _BAD_TIME: "Check --date-order and --columns, or write times as 2025-03-12 09:30.",
+    _BAD_PRICE: "Check --decimal and --columns.",
+    _BAD_SHAPE: "Put quotes around cells that hold the separator.",
+}
+_ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+_SAMPLE = 2_000
+
+
+class Rows:
+    """Chunks of `line, symbol, contract, kind, micros, zone, open, high, low, close, volume`."""
+
+    def __init__(self, table: Table, plan: Plan, options: ReadOptions, reading: Reading) -> None:
+        self._table, self._plan, self._options, self._reading = table, plan, options, reading
+        self._first = next(table.chunks(plan.skip, plan.width), None)
+        self._seen = 0
+        self._passed_text = False
+        self._order = self._date_order()
+        self._decimal = options.decimal or self._decimal_mark()
+
+    def __iter__(self) -> Iterator[pl.DataFrame]:
+        for chunk in self._chunks():
+            if self._table.separator:
+                chunk = self._well_shaped(chunk)
+            times: dict[tuple[int | None, ...], pl.DataFrame] = {}
+            parts = []
+            for series in self._plan.series:
+                place = (series.columns.get("date"), series.columns.get("time"))
+                if place not in times:
+                    times[place] = parse_times(_time_cells(chunk, series), self._order)
+                parts.append(self._values(chunk, series, times[place]))
+            self._check_mostly_readable()
+            yield pl.concat(parts)
+
+    def symbols(self, role: str) -> set[str]:
+        """Every distinct cell of a column, from a pass of its own over the file."""
+        column = str(self._plan.series[0].columns[role])
+        found = (chunk[column].cast(pl.String).drop_nulls().unique() for chunk in self._chunks())
+        return set(chain.from_iterable(found))
+
+    def set_aside(self, rows: pl.DataFrame, reason: str, text: pl.Expr) -> None:
+        if rows.height:
+            self._reading.counts[reason] += rows.height
+            listed = rows.head(ROWS_LISTED - len(self._reading.set_aside)).select(LINE, text=text)
+            self._reading.set_aside += [
+                SetAside(line, reason, quoted(cells, most=200)) for line, cells in listed.rows()
+            ]
+
+    def _chunks(self) -> Iterator[pl.DataFrame]:
+        if self._first is not None:
+            yield self._first
+            yield from islice(self._table.chunks(self._plan.skip, self._plan.width), 1, None)
+
+    def _date_order(self) -> DateOrder | None:
+        """As given; else the only order that fits every date; else the layout's."""
+        if self._options.date_order:
+            return self._options.date_order
+        orders: set[DateOrder] = {"dmy", "mdy", "ymd"}
+        example = None
+        for chunk in self._chunks():
+            cells = _time_cells(chunk, self._plan.series[0])
+            found = possible_orders(cells) if cells.dtype == pl.String else None
+            if found is None:
+                break
+            orders, example = orders & found[0], example or found[1]
+            if len(orders) < 2:
+                break
+        if example is None:
+            return None
+        usual = self._plan.layout.date_order
+        order = usual if usual in orders else orders.pop() if len(orders) == 1 else None
+        if order is None:
+            raise InputError(
+                f"Its dates, such as {quoted(example)}, do not show one order of day and month. "
+                "Give --date-order dmy, mdy or ymd."
+            )
+        self._reading.note(f"Dates such as {example} were read {_ORDER_NAMES[order]}.")
+        return order
+
+    def _decimal_mark(self) -> DecimalMark:
+        names = {str(i) for s in self._plan.series for r, i in s.columns.items() if r in PRICES}
+        doubt = None
+        for chunk in self._chunks():
+            columns = [chunk[name] for name in sorted(names) if chunk[name].dtype == pl.String]
+            if not columns:
+                break
+            sample = pl.concat(c.gather_every(len(c) // _SAMPLE + 1) for c in columns)
+            points, commas, either = decimal_evidence(sample)
+            if commas > points:
+                self._reading.note("Numbers were read with a decimal comma.")
+                return "comma"
+            # Where commas separate the cells, or a vendor wrote them, 1.234 is no thousand.
+            homemade = self._table.separator == ";" and not self._plan.layout.stamp
+            if points or either is None or not (homemade or "," in either):
+                return "point"
+            doubt = either
+        if doubt is not None:
+            raise InputError(
+                f"Its prices, such as {quoted(doubt)}, could have decimals or thousands. Give "
+                "--decimal point or --decimal comma."
+            )
+        return "point"
+
+    def _well_shaped(self, chunk: pl.DataFrame) -> pl.DataFrame:
+        if chunk[MISSHAPEN].null_count() == chunk.height:
+            return chunk
+        odd = chunk.filter(pl.col(MISSHAPEN).is_not_null())
+        when = [str(i) for role, i in self._plan.series[0].columns.items() if role in WHEN]
+        is_data = odd.select(
+            pl.any_horizontal(pl.col(when).str.contains(r"^\W*\d").fill_null(False))
+            | pl.col(MISSHAPEN).str.contains(r"\d:\d\d.*[,;\t]\d")
+        ).to_series()
+        self._skip_text(odd.filter(~is_data))
+        self._seen += int(is_data.sum())
+        self.set_aside(odd.filter(is_data), _BAD_SHAPE, pl.col(MISSHAPEN))
+        return chunk.filter(pl.col(MISSHAPEN).is_null())
+
+    def _values(self, chunk: pl.DataFrame, series: Series, times: pl.DataFrame) -> pl.DataFrame:
+        def cells(role: str) -> pl.Series:
+            return chunk[str(series.columns[role])]
+
+        numeric = [
+            r for r in (*PRICES, "volume", "more_volume", "bid", "ask") if r in series.columns
+        ]
+        rows = times.with_columns(
+            chunk[LINE],
+            *(to_numbers(cells(role), self._decimal).alias(role) for role in numeric),
+            *(pl.lit(None, pl.Float64).alias(r) for r in (*PRICES, "volume") if r not in numeric),
+            *(
+                cells(role).cast(pl.String).alias(role)
+                if role in series.columns
+                else pl.lit(default, pl.String).alias(role)
+                for role, default in (("symbol", series.symbol), ("contract", ""), ("kind", None))
+            ),
+        )
+        if "close" not in numeric:
+            self._reading.note("The price is the middle of bid and ask.")
+            rows = rows.with_columns(close=(pl.col("bid") + pl.col("ask")) / 2)
+        if "more_volume" in numeric:
+            rows = rows.with_columns(pl.col("volume") + pl.col("more_volume"))
+        sound = rows["micros"].is_not_null() & rows["close"].is_not_null()
+        for role in {"open", "high", "low", "volume"}.intersection(numeric):
+            if rows[role].has_nulls():
+                lost = cells(role).filter(sound & rows[role].is_null())
+                if not is_missing(lost).all():
+                    self._reading.warn(
+                        f"Some cells of {role} are not numbers, and were left empty."
+                    )
+        self._seen += int(sound.sum())
+        if not sound.all():
+            price = cells("close" if "close" in numeric else "bid")
+            self._explain(chunk.filter(~sound), rows.filter(~sound), price.filter(~sound), series)
+            rows = rows.filter(sound)
+        return rows.select(LINE, "symbol", "contract", "kind", "micros", "zone", *PRICES, "volume")
+
+    def _explain(
+        self, chunk: pl.DataFrame, rows: pl.DataFrame, price: pl.Series, series: Series
+    ) -> None:
+        """Say why each of these rows gave no bar."""
+        dated, priced, blank = (
+            rows["micros"].is_not_null(),
+            rows["close"].is_not_null(),
+            is_missing(price),
+        )
+        cells = pl.exclude(LINE, MISSHAPEN).cast(pl.String).fill_null("")
+        text = pl.concat_str(cells, separator=",")
+        self._skip_text(chunk.filter(~dated & ~priced))
+        self._seen += int((dated ^ priced).sum())
+        self.set_aside(chunk.filter(~dated & priced), _BAD_TIME, text)
+        self.set_aside(chunk.filter(dated & ~blank), _BAD_PRICE, text)
+        # Side by side, a blank only means that another instrument traded.
+        if len(self._plan.series) == 1:
+            self.set_aside(chunk.filter(dated & blank), NO_PRICE, text)
+
+    def _skip_text(self, chunk: pl.DataFrame) -> None:
+        """Pass over titles, footers and repeated headers, but not a header that moves columns."""
+        cells = chunk.drop(LINE, MISSHAPEN).cast(pl.String)
+        ours = roles_in(self._plan.header)
+        for row in as_rows(cells.unique(maintain_order=True).head(100)):
+            theirs = roles_in(row)
+            if any(row) and not self._passed_text:
+                self._passed_text = True
+                example = quoted(",".join(filter(None, row)))
+                self._reading.note(f"Lines with no time and no price were skipped: {example}.")
+            if ours and "close" in theirs and theirs.keys() & WHEN and theirs != ours:
+                raise InputError(
+                    f"Further down it has another header, {quoted(','.join(row))}, with other "
+                    "columns. Split the file there."
+                )
+
+    def _check_mostly_readable(self) -> None:
+        """A few bad rows are the vendor's fault; many mean that the file is being misread."""
+        counts = self._reading.counts
+        reason = max(_CURES, key=lambda reason: counts[reason])
+        if counts[reason] > max(self._seen / 5, 2) or 0 < counts[reason] == self._seen:
+            row = next((row for row in self._reading.set_aside if row.reason == reason), None)
+            where = f" Line {row.line} reads {row.text}." if row else ""
+            raise InputError(
+                f"{counts[reason]:,} of {self._seen:,} rows have this fault: {reason}.{where} "
+                f"{_CURES[reason]}"
+            )
+
+
+def _time_cells(chunk: pl.DataFrame, series: Series) -> pl.Series:
+    found = [chunk[str(series.columns[r])] for r in WHEN if r in series.columns]
+    return join_date_and_time(*found) if len(found) == 2 else found[0]

@@ -1,0 +1,155 @@
+"""The size of a bar, from the spacing of a file's times; and ticks into bars."""
+
+from collections.abc import Mapping
+
+import polars as pl
+
+from pipeline.config.ingest import LONGEST_BAR, bar_name
+from pipeline.errors import InputError
+from pipeline.sources.files.reading import Reading, quoted
+from pipeline.sources.files.times import DAY, SECOND
+
+MINUTE = 60 * SECOND
+
+# Fewer equal gaps than this may be chance: a few rows of a thin market.
+_CONVINCING = 3
+_FULL_DAY = 20
+
+
+def gaps_of(rows: pl.DataFrame) -> pl.DataFrame:
+    """Columns `instrument`, `micros` and `gap`: each time, and how long after the one before."""
+    parts = rows.select("instrument", "micros").partition_by("instrument")
+    gap = pl.col("micros").diff().alias("gap")
+    spaced = (part.with_columns(pl.col("micros").sort()).with_columns(gap) for part in parts)
+    return pl.concat(spaced).filter(pl.col("gap") > 0)
+
+
+def _usual_gap(gaps: pl.Series) -> tuple[int, int]:
+    """The shortest gap that is common, and its count. Missing bars only make gaps longer."""
+    counts = gaps.value_counts(name="n")
+    common = counts.filter(4 * pl.col("n") >= pl.col("n").max()).sort("gap")
+    return common.row(0) if common.height else (0, 0)
+
+
+def are_ticks(rows: pl.DataFrame) -> bool:
+    """Whether rows with one price each come at uneven moments, and not once a bar."""
+    within_minute = rows["micros"] % MINUTE
+    if ((within_minute == 0) | (within_minute >= 59 * SECOND)).mean() > 0.9:  # type: ignore[operator]
+        return False
+    gap, count = _usual_gap(gaps_of(rows)["gap"])
+    even = count >= max(_CONVINCING, 0.8 * (rows.height - rows["instrument"].n_unique()))
+    return not even or gap % SECOND > 0
+
+
+def minute_bars(parts: list[pl.DataFrame]) -> pl.DataFrame:
+    """Merge rows that span `first` to `micros` into the minutes that they fall in.
+
+    A tick at 10:00:00 belongs to the bar that ends at 10:01: clocks cut fractions off, so it may
+    have come after 10:00. Rows with equal times count in the order given.
+    """
+    return (
+        pl.concat(parts)
+        .group_by("instrument", "contract", (pl.col("micros") // MINUTE).alias("minute"))
+        .agg(
+            pl.col("open").sort_by("first", "order").first(),
+            pl.col("high").max(),
+            pl.col("low").min(),
+            pl.col("close").sort_by("micros", "order").last(),
+            pl.when(pl.col("volume").count() > 0).then(pl.col("volume").sum()).alias("volume"),
+            pl.col("first").min(),
+            pl.col("micros").max(),
+            pl.col("order").max(),
+        )
+        .select(parts[0].columns)
+    )
+
+
+class BarSizes:
+    """Each instrument's bar in seconds: as given, else by spacing, else as it usually is."""
+
+    def __init__(
+        self, given: int | None, usual: Mapping[str, tuple[int, str]], reading: Reading
+    ) -> None:
+        self._given, self._usual, self._reading = given, usual, reading
+        self._sizes: dict[str, int] = {}
+        self._described: dict[str, None] = {}
+        self._shown = 0
+
+    def of(self, rows: pl.DataFrame, must_be_even: bool) -> pl.Series:
+        """The size of each row's bar. With `must_be_even`, a change of size is refused."""
+        gaps = gaps_of(rows)
+        by_name = {
+            name: part for (name,), part in gaps.partition_by("instrument", as_dict=True).items()
+        }
+        names = rows["instrument"].unique(maintain_order=True)
+        usual = {name: _usual_gap(by_name.get(name, gaps.clear())["gap"]) for name in names}
+        shown = [gap for gap, count in usual.values() if count >= _CONVINCING]
+        self._shown = self._shown or min(shown, default=0)
+        for name, (gap, count) in usual.items():
+            if name not in self._sizes:
+                seconds, source = self._decide(name, gap, count, rows)
+                self._sizes[name] = seconds
+                self._described[f"{bar_name(seconds)} ({source})"] = None
+        self._reading.bar = ", ".join(self._described)
+        if must_be_even and not self._given:
+            for name, part in by_name.items():
+                _check_even(name, part, self._sizes[name] * SECOND)
+        if len(sizes := {self._sizes[name] for name in names}) == 1:
+            return pl.repeat(sizes.pop(), rows.height, dtype=pl.Int32, eager=True)
+        return rows["instrument"].replace_strict(self._sizes, return_dtype=pl.Int32)
+
+    def _decide(self, name: str, gap: int, count: int, rows: pl.DataFrame) -> tuple[int, str]:
+        if self._given:
+            if count >= _CONVINCING and gap != self._given * SECOND:
+                self._reading.warn(
+                    f"Read as {bar_name(self._given)} bars as given, though the rows of "
+                    f"{quoted(name)} are {gap / SECOND:g} s apart."
+                )
+            return self._given, "as given"
+        if count < _CONVINCING and name in self._usual:
+            seconds, source = self._usual[name]
+            times = rows.filter(pl.col("instrument") == name)["micros"]
+            if (times % (seconds * SECOND) == 0).all() and not (gap >= DAY and gap % DAY == 0):
+                return seconds, f"too few rows to tell; as in {source}"
+        # A thin instrument among busy ones has their bars, with most of them missing.
+        thin = self._shown and count < _FULL_DAY and gap % self._shown == 0
+        if thin and (count < _CONVINCING or 2 * count < (rows["instrument"] == name).sum()):
+            return _checked(name, self._shown), "from the spacing"
+        if not gap:
+            raise InputError(
+                f"It has too few rows of {quoted(name)} to show how long a bar is. Give --bar, as "
+                "in --bar 5m."
+            )
+        return _checked(name, gap), "from the spacing"
+
+
+def _checked(name: str, gap: int) -> int:
+    if gap > LONGEST_BAR * SECOND:
+        raise InputError(
+            f"The rows of {quoted(name)} are {gap / (60 * MINUTE):.3g} hours apart, and forecasts "
+            "need intraday bars. Export bars of one or five minutes. If that is what these are, "
+            "name the column with the time of day (--columns time=NAME) or give --bar."
+        )
+    if gap % SECOND or (gap % MINUTE and MINUTE % gap):
+        raise InputError(
+            f"The rows of {quoted(name)} are unevenly spaced, often by {gap / SECOND:g} s. Give "
+            "the size of a bar, as in --bar 5m, or --bar ticks."
+        )
+    return gap // SECOND
+
+
+def _check_even(name: str, gaps: pl.DataFrame, size: int) -> None:
+    """Start stamps move by one bar, so a wrong size would show prices before they were known."""
+    gap = pl.col("gap")
+    days = gaps.group_by(day=pl.col("micros") // DAY).agg(
+        pl.len(), shortest=gap.min(), regular=(gap == gap.min()).mean()
+    )
+    other = days.filter(
+        pl.col("len") >= _FULL_DAY, pl.col("regular") > 0.8, pl.col("shortest") != size
+    )
+    if other.height:
+        day, gap_then = other.sort("day").select(pl.col("day").cast(pl.Date), "shortest").row(0)
+        raise InputError(
+            f"{quoted(name)} has {bar_name(size // SECOND)} bars, but on {day} they are "
+            f"{gap_then / SECOND:g} s apart. Split the file by bar size, or give --bar."
+        )

@@ -1,0 +1,127 @@
+"""Open a packet as tables: Parquet, the sheets of a workbook, or delimited text."""
+
+import io
+import re
+from collections.abc import Iterator
+from contextlib import closing
+from functools import partial
+
+import polars as pl
+
+from pipeline.config.ingest import ReadOptions
+from pipeline.errors import InputError
+from pipeline.sources.files import limits
+from pipeline.sources.files.cells import HEAD_ROWS, Table, as_rows, check_width, numbered
+from pipeline.sources.files.reading import quoted
+from pipeline.sources.files.text import text_table
+from pipeline.sources.files.unpack import ZIP_MARK, Packet, open_zip, unzipped
+
+CHUNK_CELLS = 4_000_000
+
+_UNREADABLE = (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError)
+
+
+def open_tables(packet: Packet, options: ReadOptions) -> list[Table]:
+    start = packet.start()
+    if not start:
+        raise InputError("It is empty. Export it again.")
+    if start.startswith(b"PAR1"):
+        return [_parquet(packet)]
+    if start.startswith(ZIP_MARK):
+        return _sheets(packet.whole(), options.sheet)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("It is an old or a password-protected workbook. Save it as xlsx or CSV.")
+    return [text_table(packet, options.encoding)]
+
+
+def _damaged(kind: str, error: BaseException) -> InputError:
+    return InputError(f"It is not a sound {kind} file ({quoted(error)}). Export it again.")
+
+
+def _parquet(packet: Packet) -> Table:
+    try:
+        scan = pl.scan_parquet(packet.path or packet.whole(), glob=False, hive_partitioning=False)
+        check_width(len(scan.collect_schema()))
+        scan = scan.select(~(pl.selectors.nested() | pl.selectors.binary()))
+        first = scan.head(HEAD_ROWS).collect()
+        head = as_rows(first.cast(pl.String))
+    except _UNREADABLE as error:
+        raise _damaged("Parquet", error) from None
+
+    def chunks(skip: int, width: int) -> Iterator[pl.DataFrame]:
+        # The column names are the head's first row, and lines count the rows of data.
+        done, rows = max(skip - 1, 0), CHUNK_CELLS // width
+        try:
+            while (cells := scan.slice(done, rows).collect()).height:
+                yield numbered(cells, done + 1)
+                done += rows
+        except _UNREADABLE as error:
+            raise _damaged("Parquet", error) from None
+
+    return Table([[name.strip() for name in first.columns], *head], chunks)
+
+
+def _sheets(data: bytes, wanted: str | None) -> list[Table]:
+    import fastexcel
+
+    _check_workbook(data)
+    try:
+        book = fastexcel.read_excel(data)
+        names = [n for n in book.sheet_names if wanted is None or n.lower() == wanted.lower()]
+        if not names:
+            raise InputError(
+                f"It has no sheet {quoted(wanted)}. Give --sheet one of "
+                f"{', '.join(map(quoted, book.sheet_names))}."
+            )
+        tables = []
+        for name in names:
+            load = partial(book.load_sheet, name, header_row=None, skip_rows=0)
+            cells = _exact(load(dtypes="string").to_polars(), load(dtypes="float").to_polars())
+            head = as_rows(cells.head(HEAD_ROWS))
+            tables.append(Table(head, partial(_sheet_chunks, cells), sheet=name))
+    except (fastexcel.FastExcelError, *_UNREADABLE) as error:
+        raise _damaged("xlsx", error) from None
+    return tables
+
+
+def _exact(text: pl.DataFrame, numbers: pl.DataFrame) -> pl.DataFrame:
+    """Cells as text, with the digits restored that fastexcel rounds off at nine decimals."""
+    return text.with_columns(
+        pl.when(pl.col(name).str.contains(r"^\d+\.\d{4,}$"))
+        .then(pl.coalesce(numbers[name].cast(pl.String), name))
+        .otherwise(name)
+        .alias(name)
+        for name in text.columns
+    )
+
+
+def _sheet_chunks(cells: pl.DataFrame, skip: int, width: int) -> Iterator[pl.DataFrame]:
+    yield numbered(cells.slice(skip), skip + 1)
+
+
+def _check_workbook(data: bytes) -> None:
+    """A sheet is loaded as a full rectangle, so one far-off cell could exhaust the memory."""
+    limit = min(limits.unpacked_bytes(len(data)), limits.WHOLE_BYTES)
+    with closing(open_zip(io.BytesIO(data), limit)) as archive:
+        if "xl/workbook.xml" not in archive.namelist():
+            raise InputError("It is an archive inside an archive. Unpack the outer one first.")
+        cells = 0
+        for member in archive.infolist():
+            rows, columns, tail = 0, 0, b""
+            for block in Packet("", partial(unzipped, archive, member), limit).blocks():
+                # A cell that closes its own tag has a format and no value.
+                places = re.findall(rb"""c [^<>]*?\br=["']([A-Z]+)(\d+)[^<>/]*>""", tail + block)
+                rows = max([rows, *(int(row[:9]) for _, row in places)])
+                columns = max([columns, *map(_column_number, {column for column, _ in places})])
+                tail = block[-200:]
+            check_width(columns)
+            cells += rows * columns
+    if cells > limits.SHEET_CELLS:
+        raise InputError(
+            f"Its sheets span {cells:,} cells; the limit is {limits.SHEET_CELLS:,}. Save the "
+            "prices as CSV."
+        )
+
+
+def _column_number(letters: bytes) -> int:
+    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters[:4])))

@@ -1,0 +1,202 @@
+"""Delimited text as a table: encodings, line ends, separators and quotes."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+import polars as pl
+
+from pipeline.errors import InputError
+from pipeline.sources.files import limits
+from pipeline.sources.files.cells import (
+    HEAD_ROWS,
+    LINE,
+    MISSHAPEN,
+    Row,
+    Table,
+    check_width,
+    numbered,
+)
+from pipeline.sources.files.unpack import Packet
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+# A comma comes last, since it also stands inside numbers.
+_SEPARATORS = "\t;|,"
+
+
+def text_table(packet: Packet, encoding: str | None) -> Table:
+    text = _Text(packet, encoding)
+    lines: list[str] = []
+    for block in text.blocks(limits.MB):
+        lines += block.decode().split("\n", HEAD_ROWS)[:-1]
+        if len(lines) >= HEAD_ROWS:
+            break
+    separator = _separator(lines)
+    head = [[cell.strip() for cell in _split(line, separator)] for line in lines[:HEAD_ROWS]]
+    check_width(max(map(len, head), default=0))
+
+    def chunks(skip: int, width: int) -> Iterator[pl.DataFrame]:
+        line = 1
+        for block in text.blocks():
+            if line <= skip:
+                *above, block = block.split(b"\n", skip - line + 1)
+                line += len(above)
+            if count := block.count(b"\n"):
+                regular = _read_regular(block, separator, width, count)
+                if regular is None:
+                    yield _read_by_line(block, separator, width, line)
+                else:
+                    yield numbered(regular, line)
+                line += count
+
+    return Table(head, chunks, separator, guessed_code_page=lambda: text.guessed)
+
+
+class _Text:
+    """A packet as blocks of whole lines, in UTF-8, each line ending in a line feed."""
+
+    def __init__(self, packet: Packet, encoding: str | None) -> None:
+        self.packet = packet
+        self.encoding = _encoding(packet.start(), encoding)
+        self.guessed = False
+
+    def blocks(self, size: int | None = None) -> Iterator[bytes]:
+        rest = b""
+        for raw in self._decoded(size):
+            block = rest + raw
+            # A final carriage return waits, in case a line feed follows it.
+            end = max(block.rfind(b"\n"), block.rfind(b"\r", 0, -1)) + 1
+            block, rest = self._tidy(block[:end]), block[end:]
+            _check_lines(block)
+            _check_lines(rest)
+            yield block
+        if rest:
+            yield self._tidy(rest + b"\n")
+
+    def _decoded(self, size: int | None) -> Iterator[bytes]:
+        if self.encoding is None:
+            yield from self.packet.blocks(size)
+            return
+        try:
+            yield from map(str.encode, codecs.iterdecode(self.packet.blocks(size), self.encoding))
+        except UnicodeError:
+            raise InputError(
+                f"It is not {self.encoding} text throughout. Name its encoding with --encoding, "
+                "or save it as UTF-8."
+            ) from None
+
+    def _tidy(self, block: bytes) -> bytes:
+        if b"\r" in block:
+            block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        if b"\0" in block:
+            block = block.replace(b"\0", b"")
+        if block.isascii():
+            return block
+        block = block.replace(codecs.BOM_UTF8, b"")
+        try:
+            block.decode()
+        except UnicodeDecodeError:
+            # Digits are the same in every code page. The reader checks the symbols.
+            self.guessed = True
+            return b"\n".join(map(_western, block.split(b"\n")))
+        return block
+
+
+def _western(line: bytes) -> bytes:
+    try:
+        line.decode()
+    except UnicodeDecodeError:
+        return line.decode("cp1252", errors="replace").encode()
+    return line
+
+
+def _encoding(start: bytes, given: str | None) -> str | None:
+    """The encoding to decode from, or None for UTF-8 that may turn out to be a code page."""
+    marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
+    if marked or given:
+        return None if marked == "utf-8" else marked or given
+    for name, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if high_bytes.count(0) > 0.8 * len(high_bytes) and start.count(0) < 0.6 * len(start):
+            return name
+    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", start)) > 0.02 * len(start) + 1:
+        raise InputError(
+            "It is not a kind of file that rvcast reads: CSV, TSV, Parquet or xlsx, bare or in "
+            "one layer of gzip, zip or zstd. Export it as CSV."
+        )
+    return None
+
+
+def _check_lines(block: bytes) -> None:
+    start = 0
+    while len(block) - start > limits.LINE_BYTES:
+        start = block.rfind(b"\n", start, start + limits.LINE_BYTES + 1) + 1
+        if not start:
+            raise InputError(
+                f"A line is longer than the limit of {limits.LINE_BYTES // 1024} kB. A price "
+                "file has one row per line: export it as CSV."
+            )
+
+
+def _separator(lines: list[str]) -> str:
+    """The first separator that most lines with digits have, outside quotes."""
+    if lines and (declared := re.fullmatch(r'"?sep=([ -~\t])"?\s*', lines[0], re.IGNORECASE)):
+        return declared[1]
+    bare = [re.sub(r'"[^"]*"', "", line).strip(" ") for line in lines if re.search(r"\d", line)]
+    counts = Counter(mark for line in bare or lines for mark in _SEPARATORS if mark in line)
+    most = max(counts.values(), default=0)
+    return next((mark for mark in _SEPARATORS if counts[mark] > most / 2), ",")
+
+
+def _split(line: str, separator: str) -> Row:
+    if '"' in line:
+        try:
+            return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except (csv.Error, ValueError):
+            return [line]
+    return line.split(separator)
+
+
+def _read_regular(block: bytes, separator: str, width: int, lines: int) -> pl.DataFrame | None:
+    """The quick way, for a block in which every line has `width` cells."""
+    mark = separator.encode()
+    if block.count(mark) != lines * (width - 1) or (b'"' in block and mark + b' "' in block):
+        return None
+    try:
+        cells = pl.read_csv(block, has_header=False, separator=separator, infer_schema=False)
+    except pl.exceptions.PolarsError:
+        return None
+    return cells if cells.shape == (lines, width) else None
+
+
+def _read_by_line(block: bytes, separator: str, width: int, first_line: int) -> pl.DataFrame:
+    """Each line on its own, so that a stray quote or separator spoils no other."""
+    lines = (
+        pl.Series("text", [block.decode()])
+        .str.split("\n")
+        .explode()
+        .to_frame()
+        .with_columns((pl.int_range(pl.len()) + first_line).alias(LINE))
+        .filter(pl.col("text").str.strip_chars(f' \t"{separator}') != "")
+    )
+    if b'"' in block:
+        # No NUL is left in the text, so one can stand for the separators outside quotes.
+        split = pl.Series(
+            ["\0".join(_split(text, separator)) for text in lines["text"]], dtype=pl.String
+        )
+        cells = split.str.split("\0")
+    else:
+        cells = lines["text"].str.split(separator)
+    surplus = cells.list.slice(width).list.join("").str.strip_chars() != ""
+    return lines.select(
+        *(cells.list.get(i, null_on_oob=True).alias(str(i)) for i in range(width)),
+        LINE,
+        pl.when(surplus | (cells.list.len() < width)).then("text").alias(MISSHAPEN),
+    )

@@ -1,0 +1,189 @@
+"""Paths to streams of bytes, through folders, globs, gzip, zstd and zip."""
+
+import glob
+import gzip
+import lzma
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path, PurePath, PurePosixPath
+from typing import IO
+
+import zstandard
+
+from pipeline.errors import InputError
+from pipeline.sources.files import limits
+
+PIECE_BYTES = limits.MB
+BLOCK_BYTES = 16 * limits.MB
+ZIP_MARK = b"PK\x03\x04"
+
+_TABLES = {".csv", ".tsv", ".parquet", ".pq", ".xlsx"}
+_SUFFIXES = _TABLES | {".txt", ".gz", ".zip", ".zst", ".zstd"}
+_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, zstandard.ZstdError)
+
+
+@dataclass(frozen=True)
+class Packet:
+    """One file's bytes, which can be read any number of times. `path` is set if they lie bare."""
+
+    name: str
+    pieces: Callable[[], Iterator[bytes]]
+    limit: int
+    path: Path | None = None
+
+    def blocks(self, size: int | None = None) -> Iterator[bytes]:
+        """The bytes in blocks of about `size`, or an InputError for any fault in getting them."""
+        held: list[bytes] = []
+        total = sent = 0
+        try:
+            for piece in self.pieces():
+                held.append(piece)
+                total += len(piece)
+                if total > self.limit:
+                    raise InputError(too_large(self.limit))
+                if total - sent >= (size or BLOCK_BYTES):
+                    yield b"".join(held)
+                    held, sent = [], total
+        except (*_DAMAGE, gzip.BadGzipFile) as error:
+            raise InputError(_damaged(error)) from None
+        except OSError as error:
+            raise InputError(f"It cannot be read: {error.strerror or error}.") from None
+        if total > sent:
+            yield b"".join(held)
+
+    def start(self) -> bytes:
+        return next(self.blocks(4096), b"")[:4096]
+
+    def whole(self) -> bytes:
+        capped = Packet(self.name, self.pieces, min(self.limit, limits.WHOLE_BYTES))
+        return b"".join(capped.blocks())
+
+
+def too_large(limit: int) -> str:
+    return (
+        f"It unpacks to more than {limit // limits.MB:,} MB, the limit for a file of its kind and "
+        "size. If it is sound, unpack it or save it as CSV, and ingest that."
+    )
+
+
+def _damaged(error: Exception) -> str:
+    return f"It is damaged or incomplete ({error}). Copy or download it again."
+
+
+def find_files(arguments: Iterable[str | Path]) -> list[Path]:
+    """The files that these paths, folders and globs name, in order and once each."""
+    found: list[Path] = []
+    for argument in arguments:
+        path = Path(argument).expanduser()
+        # Path.glob takes no absolute pattern.
+        matches = [path] if path.exists() else sorted(glob.glob(str(path), recursive=True))  # noqa: PTH207
+        files = [file for match in matches for file in _files_in(Path(match))]
+        if not files and path.is_dir():
+            raise InputError(f"{path} holds no price files ({', '.join(sorted(_SUFFIXES))}).")
+        if not files:
+            raise InputError(f"{path}: there is no such file. Check the path.")
+        found += files
+    return list(dict.fromkeys(found))
+
+
+def _files_in(path: Path) -> list[Path]:
+    if path.is_dir():
+        inside = (file for file in path.rglob("*") if _is_price_file(file.relative_to(path)))
+        return sorted(file for file in inside if file.is_file())
+    if not path.is_file():
+        raise InputError(f"{path} is not a regular file. Save the prices to a file first.")
+    return [path]
+
+
+def _is_price_file(path: PurePath) -> bool:
+    hidden = any(part.startswith((".", "~$", "__MACOSX")) and part != ".." for part in path.parts)
+    return path.suffix.lower() in _SUFFIXES and not hidden and path.stem.lower() != "readme"
+
+
+def unpack(path: Path) -> Iterator[Packet]:
+    """The file itself, or what it holds. Its first bytes tell which, whatever it is called."""
+    try:
+        size = path.stat().st_size
+    except OSError as error:
+        raise InputError(f"It cannot be read: {error.strerror}.") from None
+    bare = Packet(path.name, partial(_bare, path), limit=2**63, path=path)
+    start, limit = bare.start(), limits.unpacked_bytes(size)
+    if start.startswith(b"\x1f\x8b"):
+        yield Packet(path.name, partial(_gunzipped, path), limit)
+    elif start.startswith(b"\x28\xb5\x2f\xfd") or start[1:4] == b"\x2a\x4d\x18":
+        yield Packet(path.name, partial(_unzstd, path), limit)
+    elif start.startswith(ZIP_MARK):
+        with closing(open_zip(path, limit)) as archive:
+            if "xl/workbook.xml" in archive.namelist():
+                yield bare
+            else:
+                for member in _members(archive):
+                    name = f"{path.name}/{member.filename}"
+                    yield Packet(name, partial(unzipped, archive, member), limit)
+    else:
+        yield bare
+
+
+def open_zip(source: Path | IO[bytes], limit: int) -> zipfile.ZipFile:
+    """Open an archive that declares at most `limit` bytes. zipfile reads no more than declared."""
+    try:
+        archive = zipfile.ZipFile(source)
+    except (*_DAMAGE, OSError, ValueError, NotImplementedError) as error:
+        raise InputError(_damaged(error)) from None
+    if sum(member.file_size for member in archive.infolist()) > limit:
+        archive.close()
+        raise InputError(too_large(limit))
+    return archive
+
+
+def _members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
+    members = {PurePosixPath(member.filename): member for member in archive.infolist()}
+    names = sorted(filter(_is_price_file, members))
+    if any(name.suffix.lower() in _TABLES for name in names):
+        # Vendors pack a report or a licence beside the prices.
+        names = [name for name in names if name.suffix.lower() != ".txt"]
+    if not 0 < len(names) <= limits.ARCHIVE_MEMBERS:
+        raise InputError(
+            f"It holds {len(names):,} price files; an archive needs 1 to "
+            f"{limits.ARCHIVE_MEMBERS:,}. Unpack it, and name the files to ingest."
+        )
+    return [members[name] for name in names]
+
+
+def _bare(path: Path) -> Iterator[bytes]:
+    with path.open("rb") as file:
+        yield from iter(partial(file.read, PIECE_BYTES), b"")
+
+
+def _gunzipped(path: Path) -> Iterator[bytes]:
+    with gzip.open(path) as file:
+        yield from iter(partial(file.read, PIECE_BYTES), b"")
+
+
+def unzipped(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterator[bytes]:
+    try:
+        file = archive.open(member)
+    except (RuntimeError, ValueError):
+        raise InputError(
+            "It is encrypted, or packed in an unusual way. Unpack it, and ingest what it holds."
+        ) from None
+    with file:
+        yield from iter(partial(file.read, PIECE_BYTES), b"")
+
+
+def _unzstd(path: Path) -> Iterator[bytes]:
+    """zstandard's own stream reader ends quietly in mid-frame, which would hide a cut download."""
+    frame = None
+    with path.open("rb") as file:
+        # A kilobyte unpacks to 32 MB at the very most.
+        for packed in iter(partial(file.read, 1024), b""):
+            while packed:
+                frame = frame or zstandard.ZstdDecompressor().decompressobj()
+                yield frame.decompress(packed)
+                packed, frame = (frame.unused_data, None) if frame.eof else (b"", frame)
+    if frame is not None:
+        raise EOFError("it ends in mid-stream")

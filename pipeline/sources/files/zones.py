@@ -1,0 +1,87 @@
+"""Wall-clock times to instants."""
+
+import polars as pl
+
+from pipeline.config.ingest import Clock
+from pipeline.errors import InputError
+from pipeline.sources.files.reading import Reading, quoted
+
+
+class Zones:
+    """Settles each row's zone: by its cell, else the option, else what the file implies."""
+
+    def __init__(self, given: str | None, implied: tuple[str, str] | None, reading: Reading):
+        """`implied` is a zone and where it comes from: the header or the layout."""
+        self._given, self._implied, self._reading = given, implied, reading
+        self._used: dict[str, None] = {}
+
+    def to_utc(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """Turn `micros` into UTC. It becomes null where a clock change leaves no one answer."""
+        micros = rows["micros"]
+        for zone in rows["zone"].unique(maintain_order=True):
+            if zone == "":
+                self._use("in the file's times")
+                if self._given:
+                    self._reading.note("Times that carry their own zone keep it, whatever tz says.")
+                continue
+            places = rows["zone"].eq_missing(zone).arg_true()
+            micros = micros.clone().scatter(places, _localize(rows[places], self._clock(zone)))
+        return rows.with_columns(micros)
+
+    def _clock(self, in_cell: str | None) -> Clock:
+        if in_cell is not None:
+            try:
+                clock = Clock.parse(in_cell)
+            except ValueError as error:
+                if not self._given:
+                    raise InputError(f"In its times, {error} Give that with --tz.") from None
+            else:
+                self._use(f"{in_cell} (in the file's times)")
+                return clock
+        if self._given:
+            self._use(f"{self._given} (as given)")
+            if self._implied and self._implied[0] != self._given:
+                zone, source = self._implied
+                self._reading.warn(f"Read in {self._given} as given, though {source} says {zone}.")
+            return Clock.parse(self._given)
+        if self._implied:
+            self._use("{} (from {})".format(*self._implied))
+            return Clock.parse(self._implied[0])
+        raise InputError(NO_ZONE)
+
+    def _use(self, description: str) -> None:
+        self._used[description] = None
+        self._reading.zone = ", ".join(self._used)
+
+
+NO_ZONE = (
+    "Its times do not say which zone they are in. Give --tz, as in --tz Europe/London or "
+    "--tz America/New_York+7h."
+)
+
+
+def _localize(rows: pl.DataFrame, clock: Clock) -> pl.Series:
+    """An hour that autumn repeats is told apart by the order of the rows, if they have one."""
+    wall = pl.from_epoch("micros", "us") - clock.shift
+
+    def instants(ambiguous: pl.Expr) -> pl.Series:
+        zoned = wall.dt.replace_time_zone(clock.zone, ambiguous=ambiguous, non_existent="null")
+        try:
+            return rows.select(zoned.dt.epoch("us")).to_series()
+        except pl.exceptions.ComputeError:
+            raise InputError(f"The zone {quoted(clock.zone)} is not known. Give --tz.") from None
+
+    plain = instants(pl.lit("null"))
+    if not plain.has_nulls():
+        return plain
+    series, micros = ("symbol", "contract"), pl.col("micros")
+    rising = (micros.diff() > 0).mean().over(series)
+    twice = pl.len().over(*series, micros) == 2
+    first = micros.is_first_distinct().over(series)
+    return instants(
+        pl.when(~twice | rising.is_between(0.1, 0.9))
+        .then(pl.lit("null"))
+        .when(first == (rising > 0.5))
+        .then(pl.lit("earliest"))
+        .otherwise(pl.lit("latest"))
+    )

@@ -1,0 +1,25 @@
+import polars as pl
+import pytest
+
+from pipeline.config.ingest import ReadOptions
+from pipeline.sources.files import BAR_SCHEMA, Known, price_files
+
+BOOK = Known(("ES", "NQ", "DAX", "Z"))
+
+
+@pytest.fixture
+def read(tmp_path):
+    """Save text or bytes as a file and read it. Returns its bars, and its last table's reading."""
+
+    def read(content, name="prices.csv", known=BOOK, **options):
+        path = tmp_path / name
+        if content is not None:
+            path.write_bytes(content.encode() if isinstance(content, str) else content)
+        frames = []
+        for file in price_files(path, ReadOptions(**options), known):
+            frames += file.bars()
+        bars = pl.concat(frames)
+        assert bars.schema == BAR_SCHEMA
+        return bars, file.reading
+
+    return read

@@ -1,0 +1,79 @@
+import pytest
+
+from pipeline.errors import InputError
+from pipeline.sources.files.symbols import NO_SYMBOL, NOT_OUTRIGHT, Listing, Symbols
+
+SYMBOLS = Symbols(["ES", "NQ", "DAX", "FTSE", "CLZ5"], {"FDAX": "DAX", "Z": "FTSE", "NQU5": "NQ"})
+TWO = "symbol,bar_end,close\nESH5,2025-03-12T10:00Z,1\nNQ,2025-03-12T10:00Z,2\n"
+
+
+@pytest.mark.parametrize(
+    ("symbol", "instrument", "contract"),
+    [
+        (" es ", "ES", ""),
+        ("ESH5", "ES", "ESH5"),
+        ("ESH25", "ES", "ESH25"),
+        ("6EM5", "6E", "6EM5"),
+        ("ES 03-25", "ES", "ES 03-25"),
+        ("FDAX SI 20250620 CS", "DAX", "FDAX SI 20250620 CS"),
+        ("Z   FMH0025!", "FTSE", "Z FMH0025!"),
+        ("Z H5 Index", "FTSE", "Z H5 INDEX"),
+        ("ES=F", "ES", ""),
+        ("CLZ5", "CLZ5", ""),
+        ("NQU5", "NQ", ""),
+        *((name, name, "") for name in ("DAX30", "HK50", "NQ1", "BTC-USD", "GC=F", "=1+'<b>")),
+    ],
+)
+def test_what_a_symbol_stands_for(symbol, instrument, contract):
+    assert SYMBOLS.resolve(symbol) == Listing(instrument, contract)
+
+
+@pytest.mark.parametrize(
+    "symbol",
+    [
+        "ESH5-ESM5",
+        "ESH5 C5000",
+        "CL:BF H5-J5-K5",
+        "FDAX.S.JUN25.SEP25.SPD",
+        "ODAX SI 20250620 CS EU C 22000 0",
+        "Z   FMH0025-Z   FMM0025",
+    ],
+)
+def test_spreads_and_options(symbol):
+    assert SYMBOLS.resolve(symbol).refusal == NOT_OUTRIGHT
+
+
+@pytest.mark.parametrize("symbol", [None, " ", "\x1b[31mES", "x" * 101])
+def test_no_symbol(symbol):
+    assert SYMBOLS.resolve(symbol).refusal == NO_SYMBOL
+
+
+@pytest.mark.parametrize(
+    ("name", "symbol"),
+    [
+        ("ES_full_1min.txt", "ES"),
+        ("ES 03-25.Last.txt", "ES 03-25"),
+        ("ES_vs_NQ.csv", None),
+        ("ESH5-ESM5.csv", None),
+        ("prices.csv", None),
+    ],
+)
+def test_the_symbol_in_a_files_name(name, symbol):
+    assert SYMBOLS.in_name(name) == symbol
+
+
+def test_the_option_picks_one_of_several_and_never_merges_them(read):
+    bars, _ = read(TWO, symbol="ES", bar="5m")
+    assert bars.select("instrument", "contract", "close").rows() == [("ES", "ESH5", 1)]
+    with pytest.raises(InputError, match="several instruments"):
+        read(TWO, symbol="DAX", bar="5m")
+
+
+def test_the_option_renames_the_only_one(read):
+    bars, _ = read(TWO.replace("NQ", "ESM5"), symbol="SP", bar="5m")
+    assert bars.select("instrument", "contract").rows() == [("SP", "ESH5"), ("SP", "ESM5")]
+
+
+def test_a_contract_column_alone_names_the_instrument(read):
+    bars, _ = read(TWO.replace("symbol", "contract").replace("NQ", "NQH5"), bar="5m")
+    assert bars["instrument"].to_list() == ["ES", "NQ"]
