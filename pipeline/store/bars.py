@@ -7,24 +7,6 @@ import polars as pl
 from pipeline.store.writer import Store
 
 
-def add_bars(store: Store, bars: pl.DataFrame) -> pl.DataFrame:
-    """Store bars that are new or revised. Returns `instrument, first, last` of those that were."""
-    with store.showing("incoming", bars):
-        store.rows(
-            "CREATE TEMP TABLE changed AS FROM incoming EXCEPT SELECT * EXCLUDE batch FROM bars"
-        )
-    store.rows(
-        "DELETE FROM bars USING changed WHERE bars.instrument = changed.instrument "
-        "AND bars.ts = changed.ts AND bars.contract = changed.contract"
-    )
-    store.rows(f"INSERT INTO bars SELECT *, {store.stamp()} FROM changed ORDER BY instrument, ts")
-    spans = store.frame(
-        "SELECT instrument, min(ts) AS first, max(ts) AS last FROM changed GROUP BY instrument"
-    )
-    store.rows("DROP TABLE changed")
-    return spans
-
-
 def read_bars(
     store: Store, instruments: list[str], start: datetime, end: datetime, contracts_from: datetime
 ) -> pl.DataFrame:
@@ -47,3 +29,35 @@ def bar_span(store: Store, instruments: list[str]) -> tuple[datetime, datetime] 
         [instruments],
     )
     return None if first is None else (first, last)
+
+
+def latest_bar_seconds(store: Store, instrument: str) -> int | None:
+    """The length of an instrument's newest bar."""
+    found = store.rows(
+        "SELECT bar_seconds FROM bars WHERE instrument = ? ORDER BY ts DESC LIMIT 1", [instrument]
+    )
+    return found[0][0] if found else None
+
+
+def recent_bars(store: Store, instruments: list[str], import_id: int, days: int) -> pl.DataFrame:
+    """Each instrument's last days of bars from this import (`imported`), and from all others."""
+    return store.frame(
+        """
+        WITH candidates AS NOT MATERIALIZED (
+            SELECT instrument, ts, contract, close, volume, bar_seconds,
+                import_id IS NOT DISTINCT FROM $2 AS imported
+            FROM bars
+            WHERE list_contains($1::VARCHAR[], instrument)
+        ),
+        newest AS (
+            SELECT instrument, imported, max(ts) - to_hours(24 * $3) AS since
+            FROM candidates
+            GROUP BY instrument, imported
+        )
+        SELECT instrument, imported, ts, contract, close, volume, bar_seconds
+        FROM candidates JOIN newest USING (instrument, imported)
+        WHERE ts > since AND epoch_us(ts) % 60_000_000 = 0
+        ORDER BY contract, ts
+        """,
+        [instruments, import_id, days],
+    )

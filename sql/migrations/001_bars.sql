@@ -24,7 +24,42 @@ CREATE TABLE bars (
     close DOUBLE NOT NULL,
     volume DOUBLE,
     bar_seconds INTEGER NOT NULL,
+    import_id INTEGER,
     batch BIGINT NOT NULL
 );
 
-INSERT INTO published_tables VALUES ('bars', ['instrument', 'ts', 'contract']);
+-- Bars that a later import replaced. Undoing that import brings them back.
+CREATE TABLE superseded_bars AS FROM bars LIMIT 0;
+
+-- One row per ingest that changed anything, numbered in order.
+CREATE TABLE imports (
+    import_id INTEGER NOT NULL,
+    imported_at TIMESTAMPTZ NOT NULL,
+    sources VARCHAR[] NOT NULL,
+    read_as VARCHAR,                  -- layout, zone, stamp and bar; NULL for a feed
+    instruments VARCHAR[] NOT NULL,
+    first_ts TIMESTAMPTZ,
+    last_ts TIMESTAMPTZ,
+    new BIGINT NOT NULL,
+    revised BIGINT NOT NULL,
+    unchanged BIGINT NOT NULL,
+    set_aside BIGINT NOT NULL,
+    undone_at TIMESTAMPTZ,
+    batch BIGINT NOT NULL
+);
+
+-- One row per decision made in taking bars in.
+CREATE TABLE import_issues (
+    import_id INTEGER NOT NULL,
+    instrument VARCHAR,               -- NULL, like ts, where a row could not be read
+    ts TIMESTAMPTZ,
+    kind VARCHAR NOT NULL,
+    action VARCHAR NOT NULL,
+    detail VARCHAR NOT NULL,
+    batch BIGINT NOT NULL
+);
+
+INSERT INTO published_tables VALUES
+    ('bars', ['instrument', 'ts', 'contract']),
+    ('imports', ['import_id']),
+    ('import_issues', ['import_id']);

@@ -6,7 +6,17 @@ column holds), `times`, `numbers` and `symbols` (values) and `spacing` (the size
 """
 
 from pipeline.sources.files.reader import BAR_SCHEMA, PriceFile, price_files
-from pipeline.sources.files.reading import Known, Reading, SetAside
+from pipeline.sources.files.reading import Known, Reading, SetAside, printable, quoted
 from pipeline.sources.files.unpack import find_files
 
-__all__ = ["BAR_SCHEMA", "Known", "PriceFile", "Reading", "SetAside", "find_files", "price_files"]
+__all__ = [
+    "BAR_SCHEMA",
+    "Known",
+    "PriceFile",
+    "Reading",
+    "SetAside",
+    "find_files",
+    "price_files",
+    "printable",
+    "quoted",
+]

@@ -12,7 +12,7 @@ from pipeline.errors import InputError
 from pipeline.sources.files.cells import LINE, Table
 from pipeline.sources.files.header import NoPrices, Plan, make_plan
 from pipeline.sources.files.naming import Naming
-from pipeline.sources.files.reading import Known, Reading, quoted
+from pipeline.sources.files.reading import Known, Reading, printable, quoted
 from pipeline.sources.files.rows import NO_PRICE, Rows
 from pipeline.sources.files.spacing import MINUTE, BarSizes, are_ticks, minute_bars
 from pipeline.sources.files.tables import open_tables
@@ -66,7 +66,7 @@ def _naming(name: str) -> Iterator[None]:
     except _Named:
         raise
     except InputError as error:
-        raise _Named(f"{quoted(name, most=200)[1:-1]}: {error}") from None
+        raise _Named(f"{printable(name)}: {error}") from None
 
 
 def _plan_tables(tables: list[Table], options: ReadOptions) -> list[tuple[Table, Plan]]:
@@ -90,7 +90,7 @@ class PriceFile:
         self._table, self._plan, self._options, self._known = table, plan, options, known
         self._roles = plan.series[0].columns
         self._time_header = plan.header[self._roles.get("time", self._roles.get("date", 0))]
-        self.reading = Reading(name, layout=plan.layout.name)
+        self.reading = Reading(printable(name), layout=plan.layout.name)
         if table.sheet:
             self.reading.note(f"The prices are on the sheet {quoted(table.sheet)}.")
         if plan.layout.caution and not options.tz:
@@ -175,7 +175,7 @@ class PriceFile:
 
     def _from_bars(self, chunks: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
         given = bar_seconds(self._options.bar) if self._options.bar else None
-        sizes = BarSizes(given, self._known.bars, self.reading)
+        sizes = BarSizes(given, self._known.usual_bar, self.reading)
         micros, stamp, last_second = pl.col("micros"), None, False
         for chunk in chunks:
             if stamp is None:

@@ -1,18 +1,21 @@
 """What the reader is told about the workspace, and what it reports about a file."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 ROWS_LISTED = 10_000
 
+UsualBar = Callable[[str], tuple[int, str] | None]
+"""An instrument's usual bar in seconds, and where that comes from."""
+
 
 @dataclass(frozen=True)
 class Known:
-    """The books' instruments, and each one's usual bar as (seconds, where that comes from)."""
+    """The books' instruments, and the bar to assume where a file has too few rows to show it."""
 
     instruments: tuple[str, ...] = ()
-    bars: Mapping[str, tuple[int, str]] = field(default_factory=dict)
+    usual_bar: UsualBar = lambda instrument: None
 
 
 @dataclass(frozen=True)
@@ -53,5 +56,9 @@ class Reading:
 def quoted(text: object, most: int = 80) -> str:
     """A file's own text, short and safe to print on a terminal."""
     whole = str(text)
-    shown = "".join(c if c.isprintable() else repr(c)[1:-1] for c in whole[:most])
-    return f'"{shown}{"..." if len(whole) > most else ""}"'
+    return f'"{printable(whole[:most])}{"..." if len(whole) > most else ""}"'
+
+
+def printable(text: str) -> str:
+    """Control characters, and bytes of a file's name that are no text, written as escapes."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

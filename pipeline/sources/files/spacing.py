@@ -1,12 +1,10 @@
 """The size of a bar, from the spacing of a file's times; and ticks into bars."""
 
-from collections.abc import Mapping
-
 import polars as pl
 
 from pipeline.config.ingest import LONGEST_BAR, bar_name
 from pipeline.errors import InputError
-from pipeline.sources.files.reading import Reading, quoted
+from pipeline.sources.files.reading import Reading, UsualBar, quoted
 from pipeline.sources.files.times import DAY, SECOND
 
 MINUTE = 60 * SECOND
@@ -67,9 +65,7 @@ def minute_bars(parts: list[pl.DataFrame]) -> pl.DataFrame:
 class BarSizes:
     """Each instrument's bar in seconds: as given, else by spacing, else as it usually is."""
 
-    def __init__(
-        self, given: int | None, usual: Mapping[str, tuple[int, str]], reading: Reading
-    ) -> None:
+    def __init__(self, given: int | None, usual: UsualBar, reading: Reading) -> None:
         self._given, self._usual, self._reading = given, usual, reading
         self._sizes: dict[str, int] = {}
         self._described: dict[str, None] = {}
@@ -106,8 +102,8 @@ class BarSizes:
                     f"{quoted(name)} are {gap / SECOND:g} s apart."
                 )
             return self._given, "as given"
-        if count < _CONVINCING and name in self._usual:
-            seconds, source = self._usual[name]
+        if count < _CONVINCING and (usual := self._usual(name)):
+            seconds, source = usual
             times = rows.filter(pl.col("instrument") == name)["micros"]
             if (times % (seconds * SECOND) == 0).all() and not (gap >= DAY and gap % DAY == 0):
                 return seconds, f"too few rows to tell; as in {source}"

@@ -69,7 +69,7 @@ def test_start_stamps_of_two_sizes_are_refused(read):
 
 
 def test_one_row_takes_the_usual_bar_and_says_so(read):
-    known = Known(("ES",), {"ES": (300, "its history")})
+    known = Known(("ES",), {"ES": (300, "its history")}.get)
     bars, reading = read(file_of([START]), known=known, stamp="start")
     assert bars["ts"].to_list() == [START + timedelta(minutes=5)]
     assert "its history" in reading.bar

@@ -1,0 +1,205 @@
+"""Merge one import's bars into the store. Of two deliveries of a bar, the later one stands."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+
+import polars as pl
+
+from pipeline.store.files import literal
+from pipeline.store.writer import Store, writing
+
+Span = tuple[datetime, datetime]
+
+_MEMORY = "768MB"
+_KEY = "instrument, ts, contract"
+_FIELDS = "open, high, low, close, volume, bar_seconds"
+# A delivery that only knows less (no volume, or a longer bar with the same close) changes nothing.
+_SAME = """
+    new.close = old.close AND (
+        new.bar_seconds > old.bar_seconds
+        OR new.bar_seconds = old.bar_seconds
+            AND (new.open IS NULL OR new.open IS NOT DISTINCT FROM old.open)
+            AND (new.high IS NULL OR new.high IS NOT DISTINCT FROM old.high)
+            AND (new.low IS NULL OR new.low IS NOT DISTINCT FROM old.low)
+            AND (new.volume IS NULL OR new.volume IS NOT DISTINCT FROM old.volume)
+    )
+"""
+
+
+@contextmanager
+def rehearsal(root: Path) -> Iterator[Store]:
+    """A transaction that is rolled back."""
+    with writing(root) as store:
+        yield store
+        store.connection.rollback()
+        store.connection.begin()
+
+
+def bound_memory(store: Store, spill: Path) -> None:
+    """Make a large import spill to this folder. DuckDB would take most of the machine's memory."""
+    store.rows(f"SET temp_directory = {literal(spill)}; SET memory_limit = '{_MEMORY}'")
+
+
+@dataclass
+class Tally:
+    """What became of one instrument's bars. `changed` spans those that were new or revised."""
+
+    span: Span
+    rows: int = 0
+    new: int = 0
+    revised: int = 0
+    changed: Span | None = None
+
+    @property
+    def unchanged(self) -> int:
+        """Bars that the store had, or that the import repeats."""
+        return self.rows - self.new - self.revised
+
+
+def _cover(span: Span | None, other: Span) -> Span:
+    return other if span is None else (min(span[0], other[0]), max(span[1], other[1]))
+
+
+class Intake:
+    """`add` frames of bars in the order of delivery, then `finish`.
+
+    Bars beyond the times that the store has go straight in. The others wait in a temporary table,
+    to be compared in one pass, so the work grows in step with the rows whatever their order.
+    """
+
+    def __init__(self, store: Store, import_id: int) -> None:
+        self._store, self._import_id = store, import_id
+        self.tallies: dict[str, Tally] = {}
+        self._waiting = 0
+
+    def add(self, bars: pl.DataFrame) -> None:
+        if bars.is_empty():
+            return
+        stored = self._stored_spans(bars)
+        fresh, contested = [], []
+        for (name,), part in bars.partition_by("instrument", as_dict=True).items():
+            taken = stored.get(name)
+            if name in self.tallies:
+                taken = _cover(taken, self.tallies[name].span)
+            span = _span(part)
+            tally = self.tallies.setdefault(name, Tally(span))
+            tally.span, tally.rows = _cover(tally.span, span), tally.rows + part.height
+            doubtful = _repeated(part)
+            if taken and taken[0] <= span[1] and span[0] <= taken[1]:
+                doubtful = doubtful | part["ts"].is_between(*taken)
+            if doubtful.any():
+                contested.append(part.filter(doubtful))
+                part = part.filter(~doubtful)
+            if part.height:
+                tally.new += part.height
+                tally.changed = _cover(tally.changed, _span(part))
+                fresh.append(part)
+        if fresh:
+            numbered = pl.concat(fresh).with_columns(import_id=pl.lit(self._import_id, pl.Int32))
+            self._store.append("bars", numbered)
+        if contested:
+            self._hold(pl.concat(contested))
+
+    def finish(self, most_listed: int) -> pl.DataFrame:
+        """Settle the bars that wait.
+
+        Returns the first of those that came with two closes: `instrument, ts, contract, close,
+        before`, `repeated` if both are this import's, and the `total` of such bars.
+        """
+        if not self._waiting:
+            return pl.DataFrame()
+        store, spans = self._store, [tally.span for tally in self.tallies.values()]
+        between = [min(first for first, _ in spans), max(last for _, last in spans)]
+        store.rows(
+            f"""
+            CREATE TEMP TABLE verdicts AS
+            WITH rivals AS (
+                SELECT {_KEY}, max(arrival) AS arrival, min(close) AS least, max(close) AS most
+                FROM waiting
+                GROUP BY {_KEY}
+            ),
+            latest AS (SELECT waiting.*, least, most FROM waiting JOIN rivals USING (arrival))
+            SELECT
+                new.*,
+                old.close AS before,
+                old.import_id IS NOT DISTINCT FROM {self._import_id} AS ours,
+                coalesce({_SAME}, false) AS same
+            FROM latest AS new
+            LEFT JOIN (FROM bars WHERE ts BETWEEN ? AND ?) AS old USING ({_KEY})
+            WHERE NOT same OR least <> most
+            """,
+            between,
+        )
+        self._apply(between)
+        conflicts = store.frame(
+            f"""
+            WITH conflicts AS (
+                SELECT {_KEY}, close, before, ours AS repeated FROM verdicts WHERE close <> before
+                UNION ALL
+                SELECT {_KEY}, close, if(close = least, most, least) AS before, true AS repeated
+                FROM verdicts WHERE least <> most
+            )
+            SELECT *, (SELECT count(*) FROM conflicts) AS total
+            FROM conflicts ORDER BY instrument, ts LIMIT {most_listed}
+            """
+        )
+        store.rows("DROP TABLE verdicts; DROP TABLE waiting")
+        return conflicts
+
+    def _stored_spans(self, bars: pl.DataFrame) -> dict[str, Span]:
+        found = self._store.rows(
+            "SELECT instrument, min(ts), max(ts) FROM bars WHERE ts BETWEEN ? AND ? "
+            "AND import_id IS DISTINCT FROM ? GROUP BY instrument",
+            [*_span(bars), self._import_id],
+        )
+        return {name: (first, last) for name, first, last in found}
+
+    def _hold(self, bars: pl.DataFrame) -> None:
+        into = "INSERT INTO waiting" if self._waiting else "CREATE TEMP TABLE waiting AS"
+        arrival = pl.int_range(self._waiting, self._waiting + bars.height)
+        with self._store.showing("arrived", bars.with_columns(arrival=arrival)):
+            self._store.rows(f"{into} FROM arrived")
+        self._waiting += bars.height
+
+    def _apply(self, between: list[datetime]) -> None:
+        store = self._store
+        changes = store.rows(
+            "SELECT instrument, count(*) - count(before), count(before) FILTER (NOT ours), "
+            "count(before), min(ts), max(ts) FROM verdicts WHERE NOT same GROUP BY instrument"
+        )
+        if any(replaced for _, _, _, replaced, _, _ in changes):
+            losers = (
+                "ts BETWEEN ? AND ? AND EXISTS (FROM verdicts AS v WHERE NOT same AND "
+                "v.instrument = bars.instrument AND v.ts = bars.ts AND v.contract = bars.contract)"
+            )
+            store.rows(
+                f"INSERT INTO superseded_bars FROM bars WHERE {losers} "
+                f"AND import_id IS DISTINCT FROM {self._import_id}",
+                between,
+            )
+            store.rows(f"DELETE FROM bars WHERE {losers}", between)
+        if changes:
+            store.rows(
+                f"INSERT INTO bars BY NAME SELECT {_KEY}, {_FIELDS}, ? AS import_id, ? AS batch "
+                "FROM verdicts WHERE NOT same ORDER BY instrument, ts",
+                [self._import_id, store.stamp()],
+            )
+        for name, new, revised, _, first, last in changes:
+            tally = self.tallies[name]
+            tally.new, tally.revised = tally.new + new, tally.revised + revised
+            tally.changed = _cover(tally.changed, (first, last))
+
+
+def _span(bars: pl.DataFrame) -> Span:
+    first, last = bars.select(first=pl.min("ts"), last=pl.max("ts")).row(0)
+    return first, last
+
+
+def _repeated(bars: pl.DataFrame) -> pl.Series:
+    """Which of one instrument's bars come more than once."""
+    if (bars["ts"].to_physical().diff() > 0).all():
+        return pl.repeat(False, bars.height, eager=True)
+    return bars.select("ts", "contract").is_duplicated()
