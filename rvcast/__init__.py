@@ -8,21 +8,61 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pipeline.errors import RvcastError
+    from pipeline.liouville.copula import ArchimedeanCopula, LiouvilleCopula
+    from pipeline.liouville.families import generating_law
     from pipeline.liouville.laws import LogNormal
-    from pipeline.liouville.process import LiouvilleProcess
+    from pipeline.liouville.process import (
+        ArchimedeanSurvivalProcess,
+        GammaBridge,
+        GammaRandomBridge,
+        LiouvilleProcess,
+    )
+    from pipeline.liouville.standard import Discrete, Gamma, InverseGaussian, PointMass
     from pipeline.liouville.vector import Liouville
 
-__all__ = ["Liouville", "LiouvilleProcess", "LogNormal", "RvcastError"]
+    __version__: str
+
+__all__ = [
+    "ArchimedeanCopula",
+    "ArchimedeanSurvivalProcess",
+    "Discrete",
+    "Gamma",
+    "GammaBridge",
+    "GammaRandomBridge",
+    "InverseGaussian",
+    "Liouville",
+    "LiouvilleCopula",
+    "LiouvilleProcess",
+    "LogNormal",
+    "PointMass",
+    "RvcastError",
+    "generating_law",
+]
 
 _HOMES = {
-    "Liouville": "pipeline.liouville.vector",
-    "LiouvilleProcess": "pipeline.liouville.process",
-    "LogNormal": "pipeline.liouville.laws",
-    "RvcastError": "pipeline.errors",
+    "pipeline.errors": ["RvcastError"],
+    "pipeline.liouville.copula": ["ArchimedeanCopula", "LiouvilleCopula"],
+    "pipeline.liouville.families": ["generating_law"],
+    "pipeline.liouville.laws": ["LogNormal"],
+    "pipeline.liouville.process": [
+        "ArchimedeanSurvivalProcess",
+        "GammaBridge",
+        "GammaRandomBridge",
+        "LiouvilleProcess",
+    ],
+    "pipeline.liouville.standard": ["Discrete", "Gamma", "InverseGaussian", "PointMass"],
+    "pipeline.liouville.vector": ["Liouville"],
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'rvcast' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    if name == "__version__":
+        return import_module("importlib.metadata").version("rvcast")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(home), name)
+    raise AttributeError(f"module 'rvcast' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from pipeline.liouville.base import GeneratingLaw
 from pipeline.liouville.conditional import Remainder
-from pipeline.liouville.laws import GeneratingLaw, LogNormal, LogNormalMixture, SmoothLaw
+from pipeline.liouville.laws import LogNormal, LogNormalMixture, SmoothLaw
 from pipeline.liouville.vector import Liouville
 
 

@@ -1,6 +1,6 @@
 """The law of what remains of a total, given the part that has accrued."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 from scipy.fft import rfft
 
 from pipeline.arrays import Complexes, Floats, Ints
+from pipeline.liouville.base import ContinuousLaw, GeneratingLaw, atom_terms, log_gap, log_of
 from pipeline.liouville.laws import DEPTH, SmoothLaw, frequencies, rows_of
+from pipeline.liouville.standard import Discrete
 
 _NODES = 48
 _MOST_NODES = _NODES * 2**10
@@ -61,13 +63,6 @@ class Remainder(SmoothLaw):
         tilted = self.given(self.prior, self.accrued, self.total, self.remaining + order)
         return np.asarray(np.exp(tilted.log_integral - self.log_integral))
 
-    def sample(self, size: int, rng: np.random.Generator) -> Floats:
-        """By inverting the CDF on a fine grid."""
-        cells = int(np.clip(64 * (self.high - self.low) / self.spacing, 2**13, 2**21))
-        edges = np.linspace(self.low, self.high, cells + 1)
-        mass = np.cumsum(np.exp(self.log_density((edges[1:] + edges[:-1]) / 2)))
-        return np.exp(np.interp(rng.random(size), np.append(0, mass / mass[-1]), edges))
-
     def log_density(self, u: Floats) -> Floats:
         with np.errstate(divide="ignore"):
             log_x = np.log(self.accrued)
@@ -94,7 +89,7 @@ class Remainder(SmoothLaw):
         return np.asarray(result * np.exp(1j * frequencies(period, count) * self.low))
 
     def take(self, rows: Ints) -> Self:
-        arrays = (rows_of(value, rows) for name, value in vars(self).items() if name != "prior")
+        arrays = (rows_of(getattr(self, field.name), rows) for field in fields(self)[1:])
         return type(self)(self.prior.take(rows), *arrays)
 
     def _grid(self, nodes: int) -> Floats:
@@ -137,3 +132,55 @@ class Remainder(SmoothLaw):
             rows = rows[(ripple > 1e-8) & (nodes < _MOST_NODES)]
             nodes, law = 2 * nodes, self.take(rows)
         return replace(self, spacing=spacing, log_integral=log_integral, first=first, second=second)
+
+
+class _Conditioned(ContinuousLaw):
+    """`Remainder` for a prior that may be bounded, kinked or heavy-tailed. One law, not a batch."""
+
+    def __init__(self, prior: ContinuousLaw, x: float, total: float, remaining: float) -> None:
+        self.prior, self.log_x, self.total, self.remaining = prior, log_of(x), total, remaining
+        self.log_integral = prior.log_kernel(self.log_x, total, remaining)
+
+    def log_support(self) -> tuple[float, float]:
+        low, high = log_gap(self.prior.log_support(), self.log_x)
+        return low, high
+
+    def span(self) -> tuple[float, float]:
+        low, high = log_gap(self.prior.span(), self.log_x)
+        return low, high
+
+    def slivers(self) -> tuple[Floats, Floats]:
+        u, log_mass = self.prior.slivers()
+        log_mass = log_mass + atom_terms(u, self.log_x, self.total, self.remaining)
+        kept = log_mass > -np.inf
+        return log_gap(u[kept], self.log_x), log_mass[kept] - self.log_integral
+
+    def knots(self) -> Floats:
+        knots = np.append(log_gap(self.prior.knots(), self.log_x), self.log_x)
+        return np.clip(knots[knots > -np.inf], *self.span())
+
+    def log_density(self, u: Floats) -> Floats:
+        v = np.logaddexp(u, self.log_x)
+        powers: Floats = self.remaining * u - self.total * v
+        return self.prior.log_density(v) + powers - self.log_integral
+
+
+def remainder_of(prior: GeneratingLaw, x: Floats, total: float, remaining: Floats) -> GeneratingLaw:
+    """The law of R − x, once x has accrued and `remaining` of the `total` activity is to come."""
+    if isinstance(prior, SmoothLaw):
+        return Remainder.given(prior, x, total, remaining)
+    if x.ndim or remaining.ndim:
+        raise ValueError("Only log-normal laws take many states at once: give one at a time.")
+    left = float(remaining)
+    if x == 0 and left >= total:
+        return prior
+    if prior.log_kernel(log_of(x), total, left) == -np.inf:
+        raise ValueError(f"The generating law has no mass above the accrued total, {x:g}.")
+    if isinstance(prior, Discrete):
+        log_mass = np.log(prior.weights) + atom_terms(prior.logs, log_of(x), total, left)
+        kept = log_mass > -np.inf
+        return Discrete(prior.values[kept] - x, np.exp(log_mass[kept] - log_mass.max()))
+    assert isinstance(prior, ContinuousLaw)
+    if x == 0 and prior.is_heavy(left - total):
+        raise ValueError("Under this generating law, accrued must be above 0 once time has passed.")
+    return _Conditioned(prior, float(x), total, left)

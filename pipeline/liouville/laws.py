@@ -1,41 +1,27 @@
-"""Generating laws: the law of the positive scalar R in a Liouville vector R·D.
+"""The forecasts' generating laws: smooth laws of the positive scalar R in a Liouville vector R·D.
 
 A law's parameters are scalars, or arrays of shape (B,) for a batch of B laws. Arguments broadcast
 against the batch on their last axis. A backtest computes thousands of forecasts as one batch.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtr, ndtri
 
 from pipeline.arrays import Complexes, Floats, Ints
+from pipeline.liouville.base import ContinuousLaw
 
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 DEPTH = 23.0
 """Mass below exp(-DEPTH), about 1e-10, is left out of quadratures."""
 
 
-class GeneratingLaw(ABC):
-    """The law of a positive random variable R."""
-
-    @abstractmethod
-    def moment(self, order: float) -> Floats:
-        """E[R^order]."""
-
-    @abstractmethod
-    def sample(self, size: int, rng: np.random.Generator) -> Floats:
-        """Independent draws, of shape (size,)."""
-
-
-class SmoothLaw(GeneratingLaw):
+class SmoothLaw(ContinuousLaw):
     """A law under which log R has a smooth, light-tailed density: the fast case for quantiles."""
-
-    @abstractmethod
-    def log_density(self, u: Floats) -> Floats:
-        """The logarithm of the density of log R at u."""
 
     @abstractmethod
     def log_bounds(self) -> tuple[Floats, Floats]:
@@ -53,11 +39,11 @@ class SmoothLaw(GeneratingLaw):
     def take(self, rows: Ints) -> Self:
         """These laws of a batch. A single law stands for every row."""
 
-    def logpdf(self, r: ArrayLike) -> Floats:
-        r = np.asarray(r, dtype=float)
-        inside = (r > 0) & np.isfinite(r)
-        u = np.log(np.where(inside, r, 1.0))
-        return np.where(inside, self.log_density(u) - u, np.where(np.isnan(r), np.nan, -np.inf))
+    def knots(self) -> Floats:
+        low, high = self.log_bounds()
+        if np.size(low) > 1:
+            raise ValueError("This needs a single law, not a batch: choose one with `take`.")
+        return np.linspace(low, high, 7).ravel()
 
 
 def rows_of(values: ArrayLike, rows: Ints, ndim: int = 0) -> Floats:
@@ -79,18 +65,27 @@ class LogNormal(SmoothLaw):
     sigma: Any
 
     def __post_init__(self) -> None:
+        for name in ("mu", "sigma"):
+            if isinstance(getattr(self, name), list | tuple):
+                object.__setattr__(self, name, np.array(getattr(self, name), dtype=float))
         if not np.all(np.isfinite(self.mu) & np.isfinite(self.sigma) & (self.sigma > 0)):
             raise ValueError("LogNormal needs a finite mu and a finite sigma above 0.")
 
     def moment(self, order: float) -> Floats:
         return np.asarray(np.exp(order * self.mu + (order * self.sigma) ** 2 / 2))
 
-    def sample(self, size: int, rng: np.random.Generator) -> Floats:
-        return rng.lognormal(self.mu, self.sigma, size)
+    def log_sample(self, size: int, rng: np.random.Generator) -> Floats:
+        return rng.normal(self.mu, self.sigma, size)
 
     def log_density(self, u: Floats) -> Floats:
         z = (u - self.mu) / self.sigma
         return np.asarray(-0.5 * z * z - (np.log(self.sigma) + LOG_ROOT_TWO_PI))
+
+    def tail(self, u: Floats, upper: bool) -> Floats:
+        return np.asarray(ndtr((self.mu - u if upper else u - self.mu) / self.sigma))
+
+    def invert(self, levels: Floats, upper: bool) -> Floats:
+        return np.asarray(self.mu + (-self.sigma if upper else self.sigma) * ndtri(levels))
 
     def log_bounds(self) -> tuple[Floats, Floats]:
         reach = np.sqrt(2 * DEPTH) * self.sigma
@@ -121,13 +116,16 @@ class LogNormalMixture(SmoothLaw):
     def moment(self, order: float) -> Floats:
         return np.asarray((self.weights * self._parts.moment(order)).sum(-1))
 
-    def sample(self, size: int, rng: np.random.Generator) -> Floats:
+    def log_sample(self, size: int, rng: np.random.Generator) -> Floats:
         part = rng.choice(len(self.weights), size, p=self.weights)
-        return rng.lognormal(self.mu[part], self.sigma[part])
+        return rng.normal(self.mu[part], self.sigma[part])
 
     def log_density(self, u: Floats) -> Floats:
         parts = np.log(self.weights) + self._parts.log_density(np.asarray(u)[..., None])
         return np.asarray(np.logaddexp.reduce(parts, axis=-1))
+
+    def knots(self) -> Floats:
+        return np.append(super().knots(), self.mu)
 
     def log_bounds(self) -> tuple[Floats, Floats]:
         low, high = self._parts.log_bounds()

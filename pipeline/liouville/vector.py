@@ -1,16 +1,24 @@
 """The scaled Liouville vector: the one law that every forecast takes."""
 
-from collections.abc import Sequence
-from typing import Self
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import gammaln, xlogy
 
-from pipeline.arrays import Floats, Ints
+from pipeline.arrays import Flags, Floats, Ints
 from pipeline.liouville import fourier
+from pipeline.liouville.base import GeneratingLaw, exp_of, log_of
+from pipeline.liouville.checks import Seed, columns, count, positive
 from pipeline.liouville.conditional import Remainder
 from pipeline.liouville.laws import SmoothLaw
+from pipeline.liouville.share import share_of
+from pipeline.liouville.standard import as_law
+
+# Where the Fourier series is accurate; quadrature, which is slower, does the rest.
+_FOURIER_LEVEL = 1e-3
+_FOURIER_CONCENTRATION = 5e-3
 
 
 class Liouville:
@@ -19,90 +27,161 @@ class Liouville:
     `hidden` is the concentration of one more Dirichlet cell that Y leaves out: what comes after a
     horizon, or the other instruments. `concentration` and `scale` have shape (n,). For a batch of
     B laws they have shape (B, n), and the moments, `quantile` and `cdf` gain that axis too.
+    An instrument of concentration 0 has nothing left to come: its Y is 0.
     """
 
     def __init__(
         self,
-        law: SmoothLaw,
+        law: Any,
         concentration: ArrayLike,
         scale: ArrayLike = 1.0,
         hidden: ArrayLike = 0.0,
     ) -> None:
-        self.law = law
-        self.concentration: Floats = np.atleast_1d(np.asarray(concentration, dtype=float))
+        self.law: GeneratingLaw = as_law(law)
+        self.concentration = np.atleast_1d(positive(concentration, "concentration", or_zero=True))
         shape = self.concentration.shape
-        self.scale: Floats = np.broadcast_to(np.asarray(scale, dtype=float), shape)
-        self.hidden: Floats = np.broadcast_to(np.asarray(hidden, dtype=float), shape[:-1])
+        if len(shape) > 2 or not shape[-1]:
+            raise ValueError(f"concentration must have shape (n,) or (B, n), not {shape}.")
+        self.scale = np.broadcast_to(columns(positive(scale, "scale"), shape[-1], "scale"), shape)
+        self.hidden = np.broadcast_to(positive(hidden, "hidden", or_zero=True), shape[:-1])
         self.total: Floats = self.concentration.sum(-1) + self.hidden
-        positive = (self.concentration > 0).all() and (self.scale > 0).all()
-        if not (positive and (self.hidden >= 0).all() and np.isfinite(self.total).all()):
-            raise ValueError("Concentrations and scales must be finite and above 0.")
+        positive(self.total, "The sum of the concentrations")
 
     def mean(self) -> Floats:
-        return self.scale * self.concentration * (self.law.moment(1) / self.total)[..., None]
+        first = np.where(self.concentration > 0, (self.law.moment(1) / self.total)[..., None], 0)
+        return self.scale * self.concentration * first
 
     def coupling(self) -> Floats:
         """κ in cov(Y_i, Y_j) = κ E[Y_i] E[Y_j], which is the same for every pair."""
-        dispersion = self.law.moment(2) / self.law.moment(1) ** 2
-        return dispersion * self.total / (self.total + 1) - 1
+        first, second = self.law.moment(1), self.law.moment(2)
+        dispersion = second / np.where(np.isinf(second), 1, first) ** 2
+        return np.asarray(dispersion * self.total / (self.total + 1) - 1)[()]
 
     def var(self) -> Floats:
-        coupling = self.coupling()[..., None]
-        return self.mean() ** 2 * (coupling + (1 + coupling) / self.concentration)
+        live = self.concentration > 0
+        coupling = np.where(live, self.coupling()[..., None], 0)
+        relative = coupling + (1 + coupling) / np.where(live, self.concentration, 1)
+        return np.asarray(np.maximum(self.mean() ** 2 * relative, 0))
 
     def std(self) -> Floats:
         return np.sqrt(self.var())
 
     def cov(self) -> Floats:
-        mean = self.mean()
+        live = self.concentration > 0
+        mean = np.where(live, self.mean(), 1)
         matrix = self.coupling()[..., None, None] * mean[..., :, None] * mean[..., None, :]
+        matrix = np.where(live[..., :, None] & live[..., None, :], matrix, 0)
         np.einsum("...jj->...j", matrix)[...] = self.var()
         return matrix
 
     def quantile(self, levels: ArrayLike) -> Floats:
-        """Marginal quantiles: levels by instruments."""
-        levels = np.asarray(levels, dtype=float)
-        if not ((levels > 0) & (levels < 1)).all():
-            raise ValueError("Quantile levels must lie strictly between 0 and 1.")
-        a, total = np.atleast_2d(self.concentration), np.atleast_1d(self.total)
-        logs = fourier.quantiles(self.law, a, total, levels.ravel())
-        return self.scale * np.exp(logs).reshape(levels.shape + self.scale.shape)
+        """Marginal quantiles: levels by instruments.
+
+        As in SciPy, 0 and 1 give the ends of the support, and levels beyond them give NaN.
+        """
+        shape = np.shape(levels)
+        levels = np.asarray(levels, dtype=float).ravel()
+        a, total, fast = self._cells()
+        central = np.minimum(levels, 1 - levels) >= _FOURIER_LEVEL
+        logs = np.full((len(levels), *a.shape), -np.inf)
+        if isinstance(self.law, SmoothLaw) and central.any():
+            logs[central] = fourier.quantiles(self.law, a, total, levels[central])
+        for row, cells, law in self._shares(~fast | ~central.all()):
+            asked = np.flatnonzero(~(central & fast[row, cells[0]]))
+            logs[asked[:, None], row, cells] = law.log_quantile(levels[asked])[:, None]
+        values = np.where(self.concentration > 0, exp_of(logs).reshape(-1, *self.scale.shape), 0)
+        values[~((levels >= 0) & (levels <= 1))] = np.nan
+        return np.asarray(self.scale * values.reshape(shape + self.scale.shape))
+
+    ppf = quantile
 
     def cdf(self, y: ArrayLike) -> Floats:
         """Marginal probabilities P(Y_j ≤ y_j), for y of shape (..., n)."""
-        with np.errstate(divide="ignore"):
-            u = np.log(np.maximum(np.asarray(y, dtype=float), 0) / self.scale)
-        a, total = np.atleast_2d(self.concentration), np.atleast_1d(self.total)
-        return fourier.cdf(self.law, a, total, u.reshape(-1, *a.shape)).reshape(u.shape)
+        x = self._unscaled(y)
+        a, total, fast = self._cells()
+        u = log_of(x).reshape(-1, *a.shape)
+        smooth = self.law if isinstance(self.law, SmoothLaw) else None
+        result = fourier.cdf(smooth, a, total, u) if smooth else np.zeros(u.shape)
+        for row, cells, law in self._shares(~fast):
+            result[:, row, cells] = law.tail(u[:, row, cells], upper=False)
+        return np.where(self.concentration > 0, result.reshape(x.shape), np.heaviside(x, 1))
 
     def logpdf(self, y: ArrayLike) -> Floats:
-        """The joint log density at y, of shape (..., n)."""
-        x = np.asarray(y, dtype=float) / self.scale
-        inside = (x > 0).all(-1)
-        x = np.where(inside[..., None], x, 1.0)
-        norm, a = x.sum(-1), self.concentration
-        if self.hidden.any():
-            rest = Remainder.given(self.law, norm.ravel(), self.total, self.hidden)
-            radial = rest.log_integral.reshape(norm.shape) - gammaln(self.hidden)
-        else:
-            radial = self.law.logpdf(norm) + (1 - self.total) * np.log(norm)
-        cells = (xlogy(a - 1, x) - gammaln(a) - np.log(self.scale)).sum(-1)
-        return np.where(inside, gammaln(self.total) + radial + cells, -np.inf)
+        """The joint log density at y, of shape (..., n), over the instruments still running."""
+        x, live = self._unscaled(y), self.concentration > 0
+        unknown = np.isnan(x).any(-1)
+        inside = np.asarray(np.where(live, (x > 0) & np.isfinite(x), x == 0).all(-1))
+        x, a = np.where(inside[..., None] & live, x, 1.0), np.where(live, self.concentration, 1)
+        cells = ((xlogy(a - 1, x) - gammaln(a) - np.log(self.scale)) * live).sum(-1)
+        running = live.any(-1)
+        radial = self._log_radial(np.where(running, (x * live).sum(-1), 1))
+        value = np.where(running, gammaln(self.total) + radial + cells, 0)
+        return np.select([unknown, inside], [np.nan, value], -np.inf)[()]
 
-    def sample(self, size: int, rng: np.random.Generator | int | None = None) -> Floats:
+    def pdf(self, y: ArrayLike) -> Floats:
+        return np.exp(self.logpdf(y))
+
+    def sample(self, size: int, rng: Seed = None) -> Floats:
         """Independent draws, of shape (size, n)."""
-        rng = np.random.default_rng(rng)
+        if self.concentration.ndim > 1:
+            raise ValueError("Sampling needs a single law, not a batch: choose one with `take`.")
+        size, rng = count(size, "size"), np.random.default_rng(rng)
         cells = np.append(self.concentration, self.hidden) if self.hidden else self.concentration
         shares = rng.dirichlet(cells, size)[:, : len(self.scale)]
         return self.scale * self.law.sample(size, rng)[:, None] * shares
 
-    def marginal(self, columns: Sequence[int]) -> Self:
+    def marginal(self, columns: Sequence[int]) -> "Liouville":
         """The joint law of some of the instruments."""
-        kept = list(columns)
+        kept, n = list(columns), self.scale.shape[-1]
+        if len({column % n for column in kept if -n <= column < n}) < len(kept):
+            raise ValueError(f"columns must be distinct positions below {n}, not {kept}.")
         hidden = self.hidden + np.delete(self.concentration, kept, axis=-1).sum(-1)
-        return type(self)(self.law, self.concentration[..., kept], self.scale[..., kept], hidden)
+        return Liouville(self.law, self.concentration[..., kept], self.scale[..., kept], hidden)
 
-    def take(self, rows: Ints | int) -> Self:
+    def take(self, rows: Ints | int) -> "Liouville":
         """One law of a batch, or several."""
-        law = self.law.take(np.asarray(rows))
-        return type(self)(law, self.concentration[rows], self.scale[rows], self.hidden[rows])
+        law = self._radial(rows)
+        return Liouville(law, self.concentration[rows], self.scale[rows], self.hidden[rows])
+
+    def _radial(self, rows: Ints | int) -> GeneratingLaw:
+        return self.law.take(np.asarray(rows)) if isinstance(self.law, SmoothLaw) else self.law
+
+    def _unscaled(self, y: ArrayLike) -> Floats:
+        return columns(y, self.scale.shape[-1], "y") / self.scale
+
+    def _cells(self) -> tuple[Floats, Floats, Flags]:
+        """Concentrations (B, n) and totals (B,) for the Fourier series, and the cells it serves.
+
+        The other cells hold a stand-in, so that they do not slow their row.
+        """
+        a, total = np.atleast_2d(self.concentration), np.atleast_1d(self.total)
+        fast = (a >= _FOURIER_CONCENTRATION) & isinstance(self.law, SmoothLaw)
+        return np.where(fast, a, total[:, None]), total, fast
+
+    def _shares(self, wanted: Flags) -> Iterator[tuple[int, Ints, GeneratingLaw]]:
+        """The laws of R·D_j for the wanted cells: a row, the columns that share a law, the law."""
+        a, hidden = np.atleast_2d(self.concentration), np.atleast_1d(self.hidden)
+        wanted = wanted & (a > 0)
+        for row in np.flatnonzero(wanted.any(1)).tolist():
+            for own in np.unique(a[row, wanted[row]]):
+                cells = np.flatnonzero(a[row] == own)
+                others = np.delete(a[row], cells[0]).sum() + hidden[row]
+                yield row, cells, share_of(self._radial(row), own, others)
+
+    def _log_radial(self, norm: Floats) -> Floats:
+        """The factor of the joint density that depends on the sum of the coordinates alone."""
+        hides = self.hidden > 0
+        hidden = np.where(hides, self.hidden, 1)
+        whole = part = np.zeros(norm.shape)
+        if not hides.all():
+            whole = self.law.logpdf(norm) + (1 - self.total) * np.log(norm)
+        if hides.any() and isinstance(self.law, SmoothLaw):
+            rows = np.arange(norm.size) % hides.size
+            total, left = np.ravel(self.total)[rows], hidden.ravel()[rows]
+            rest = Remainder.given(self.law.take(rows), norm.ravel(), total, left)
+            part = rest.log_integral.reshape(norm.shape)
+        elif hides.any():
+            by_row = np.log(norm).reshape(-1, hides.size).T
+            states = zip(by_row, np.ravel(self.total), hidden.ravel(), strict=True)
+            part = np.transpose([self.law.log_kernel(*state) for state in states])
+        return np.where(hides, part.reshape(norm.shape) - gammaln(hidden), whole)
