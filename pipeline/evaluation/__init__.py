@@ -1,0 +1,1 @@
+"""Walk-forward forecasts, baselines, and their scores."""

@@ -12,11 +12,12 @@ def add_forecasts(store: Store, forecasts: pl.DataFrame, laws: pl.DataFrame) -> 
     store.append("laws", laws)
 
 
-def read_checkpoint(store: Store, book: str, checkpoint: datetime) -> pl.DataFrame:
-    return store.frame(
+def read_checkpoint(store: Store, book: str, checkpoint: datetime) -> pl.DataFrame | None:
+    rows = store.frame(
         "SELECT * EXCLUDE batch FROM forecasts WHERE book = ? AND checkpoint = ?",
         [book, checkpoint],
     )
+    return None if rows.is_empty() else rows
 
 
 def read_scheduled(store: Store, book: str, first: date, last: date) -> pl.DataFrame:

@@ -1,0 +1,1 @@
+"""`adaptive`: the Liouville law, re-anchored at each checkpoint. docs/models.md explains it."""

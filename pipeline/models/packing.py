@@ -1,0 +1,59 @@
+"""A fit as bytes: a line of JSON that names each field, then the arrays. Nothing in it is executed."""
+
+import json
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from pipeline.models.adaptive.dispersion import Dispersion
+from pipeline.models.adaptive.model import AdaptiveForecaster, AdaptiveParameters
+from pipeline.models.adaptive.outlook import Outlook
+from pipeline.models.adaptive.regression import Regression
+from pipeline.models.book import Fit
+from pipeline.models.daily import DailyModel
+from pipeline.models.paper import PaperForecaster, PaperParameters
+
+MODEL_VERSION = 1
+"""Raise this when a fit's fields or their meaning change. Older fits then stay as records, and
+their forecasts keep their own stored laws, but no new forecast is made from them."""
+
+_KINDS: dict[str, type] = {
+    kind.__name__: kind
+    for kind in (
+        *(Fit, DailyModel, PaperForecaster, PaperParameters),
+        *(AdaptiveForecaster, AdaptiveParameters, Dispersion, Outlook, Regression),
+    )
+}
+
+
+def pack(fit: Fit) -> bytes:
+    data = bytearray()
+
+    def outline(value: Any) -> Any:
+        if is_dataclass(value):
+            parts = {field.name: outline(getattr(value, field.name)) for field in fields(value)}
+            return {"kind": type(value).__name__, "fields": parts}
+        if isinstance(value, np.ndarray):
+            start = len(data)
+            data.extend(value.tobytes())
+            return {"dtype": value.dtype.str, "shape": value.shape, "start": start}
+        return [outline(item) for item in value] if isinstance(value, list) else value
+
+    header = json.dumps(outline(fit)).encode()
+    return header + b"\n" + data
+
+
+def unpack(packed: bytes) -> Fit:
+    header, _, data = packed.partition(b"\n")
+
+    def rebuild(value: Any) -> Any:
+        match value:
+            case {"kind": kind, "fields": parts}:
+                return _KINDS[kind](**{name: rebuild(part) for name, part in parts.items()})
+            case {"dtype": dtype, "shape": shape, "start": start}:
+                return np.frombuffer(data, dtype, int(np.prod(shape)), start).reshape(shape)
+        return [rebuild(item) for item in value] if isinstance(value, list) else value
+
+    fit: Fit = rebuild(json.loads(header))
+    return fit

@@ -1,0 +1,70 @@
+"""Gather what the models are given: a book's specification and its usable history."""
+
+from collections import Counter
+from datetime import date, timedelta
+
+import numpy as np
+import polars as pl
+
+from pipeline.config import Book
+from pipeline.errors import NotEnoughHistory
+from pipeline.market.clock import micros
+from pipeline.market.grid import Grid
+from pipeline.market.sessions import sessions
+from pipeline.models.history import MIN_SESSIONS, QUORUM, REACH
+from pipeline.models.spec import Event, Spec
+from pipeline.sources.events import read_events
+from pipeline.store import grid as stored_grid
+from pipeline.store.writer import Store
+from pipeline.workspace import Workspace
+
+
+def spec_of(workspace: Workspace, book: Book) -> Spec:
+    """An event outside trading hours falls on the first step after it."""
+    listed = read_events(workspace.root / book.events, book.zone) if book.events else []
+    if not listed:
+        return Spec.of(book)
+    dates = [time.astimezone(book.zone).date() for time, _ in listed]
+    days = sessions(book, min(dates), max(dates) + timedelta(days=30))
+    closes = np.array([day.ends[-1] for day in days])
+    events = set()
+    for time, name in listed:
+        if (number := np.searchsorted(closes, micros(time), "right")) < len(days):
+            day = days[number]
+            events.add(Event(day.date, int(day.slots[day.steps_done(time)]), name))
+    return Spec.of(book, tuple(sorted(events)))
+
+
+def usable_dates(store: Store, name: str, book: Book, before: date = date.max) -> list[date]:
+    """The sessions before a date that fits may use. Raises NotEnoughHistory if they are too few."""
+    rows = stored_grid.usable_sessions(store, name, before)
+    counts = rows.filter(pl.col("instrument").is_in(book.instruments)).group_by("session_date")
+    quorate = counts.agg(pl.col("usable").sum() >= QUORUM * len(book.instruments))
+    dates = quorate.filter("usable")["session_date"].sort()
+    each = Counter(
+        rows.filter("usable", pl.col("session_date").is_in(dates.implode()))["instrument"]
+    )
+    scarcest = min(book.series, key=each.__getitem__)
+    if min(len(dates), each[scarcest]) >= MIN_SESSIONS:
+        return dates.to_list()
+
+    whose = f" for {scarcest}" if len(dates) >= MIN_SESSIONS else ""
+    when = "" if before == date.max else f" before {before}"
+    message = (
+        f'Book "{name}" has {each[scarcest] if whose else len(dates)} usable sessions{whose}{when}, '
+        f"and a fit needs {MIN_SESSIONS}. Ingest more history."
+    )
+    if absent := [i for i in book.instruments if i not in set(rows["instrument"])]:
+        message += f" There are no bars within the book's hours for: {', '.join(absent)}."
+    if unusable := rows.filter(~pl.col("usable"))["session_date"].n_unique():
+        message += f' Another {unusable} were left out; rvcast sql "FROM daily_rv WHERE NOT usable" says why.'
+    raise NotEnoughHistory(message)
+
+
+def read_history(store: Store, name: str, book: Book, before: date) -> Grid:
+    dates = usable_dates(store, name, book, before)[-REACH:]
+    return history_from(stored_grid.read_grid(store, name, dates[0], dates[-1]), dates, book)
+
+
+def history_from(rows: pl.DataFrame, dates: list[date], book: Book) -> Grid:
+    return Grid.from_rows(rows, dates, np.arange(book.bars_per_session), book.series)

@@ -1,0 +1,115 @@
+"""`rvcast forecast`."""
+
+from datetime import timedelta
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rvcast.cli.common import (
+    BookOption,
+    WorkspaceOption,
+    console,
+    for_each_book,
+    open_workspace,
+    progress_bars,
+    table,
+    warn,
+)
+
+if TYPE_CHECKING:
+    from pipeline.steps.checkpoint import Issued
+    from pipeline.workspace import Workspace
+
+_MOST_SERIES_IN_FULL = 6
+
+
+def forecast(
+    book: BookOption = None,
+    at: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TIME",
+            help='As "2018-03-27 12:00": book time, unless it has an offset. Default: the latest bar.',
+        ),
+    ] = None,
+    preview: Annotated[
+        bool, typer.Option("--preview", help="Compute afresh and print, but do not store.")
+    ] = False,
+    workspace: WorkspaceOption = None,
+) -> None:
+    """Forecast the variance still to come: fit if need be, store and print."""
+    opened = open_workspace(workspace)
+    for_each_book(opened, book, lambda name: _forecast(opened, name, at, preview))
+
+
+def _forecast(workspace: "Workspace", name: str, at: str | None, preview: bool) -> None:
+    from pipeline.market import clock
+    from pipeline.market.sessions import next_session
+    from pipeline.steps.checkpoint import issue
+    from pipeline.steps.times import latest_bar, local, parse_time
+
+    book = workspace.book(name)
+    time = latest_bar(workspace, name) if at is None else parse_time(at, book)
+    if at is None and (coming := next_session(book, time)).opens > time:
+        warn(
+            f"The latest bar closes its session, so this is the forecast one bar before. For the "
+            f'next open, add --at "{local(coming.opens, book)}".'
+        )
+        time -= timedelta(seconds=1)
+    if time > clock.now() and not preview:
+        warn("That time has not come, so this is a preview: storing it would block the real one.")
+        preview = True
+    with progress_bars() as progress:
+        progress(f"Fitting and forecasting {name}", 0, 0)
+        issued = issue(workspace, name, time, preview=preview)
+    if at is not None and issued.checkpoint != time:
+        warn(f"Using the last grid time before {at}: {local(issued.checkpoint, book)}.")
+    _show(workspace, issued)
+
+
+def _show(workspace: "Workspace", issued: "Issued") -> None:
+    from pipeline.steps.readout import correlations, readout
+    from pipeline.steps.times import local
+
+    book, out, rows = workspace.book(issued.book), console(), issued.rows
+    simulated = " (simulated prices)" if workspace.settings.simulated else ""
+    out.print(
+        f"{issued.book} at {local(issued.checkpoint, book)} {book.timezone}, closing at "
+        f"{local(issued.session.closes, book)[-5:]}{simulated}",
+        style="bold",
+    )
+    out.print("Volatility is annualised. A move is one standard deviation over the horizon.\n")
+    lines = readout(rows, book)
+    in_full = len(book.series) <= _MOST_SERIES_IN_FULL
+    for model in dict.fromkeys(line["model"] for line in lines):
+        shown = [
+            line
+            for line in lines
+            if line["model"] == model
+            and (line["horizon"] == "rest" or (in_full and model == book.primary_model))
+        ]
+        columns = [c for c in list(shown[0])[4:] if any(line[c] for line in shown)]
+        made = table(model, "horizon", *columns, text_columns=2)
+        for line in shown:
+            made.add_row(line["instrument"], line["horizon"], *(line[c] for c in columns))
+        out.print(made)
+        if pairs := correlations(rows, model):
+            values = [value for _, _, value in pairs]
+            listed = ", ".join(f"{a} and {b} {value:.2f}" for a, b, value in pairs)
+            summary = listed if len(pairs) <= 3 else f"{min(values):.2f} to {max(values):.2f}"
+            out.print(f"Correlation of the variances to the close: {summary}")
+        out.print()
+    out.print("liouville is the paper's model. On real prices its bands are too narrow.")
+
+    if stale := rows.filter(status="stale")["instrument"].unique(maintain_order=True).to_list():
+        warn(
+            f"Stale: the newest bar of {', '.join(stale)} is missing or in doubt, so the forecast "
+            "covers the time since the last good one too."
+        )
+    if issued.outcome == "already issued":
+        warn(
+            f"This is the record issued at {local(rows['issued_at'][0], book)}. To see what today's "
+            "bars and settings would give, add --preview."
+        )
+    elif issued.outcome == "stored":
+        out.print(f'Stored with fit {rows["fit_id"][0]}. Try: rvcast sql "FROM latest_forecasts"')

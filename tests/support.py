@@ -1,0 +1,69 @@
+"""Helpers that tests share."""
+
+import subprocess
+import sys
+from datetime import date, datetime
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import polars as pl
+import pytest
+
+from pipeline.config import Book
+from pipeline.sources.simulated import simulate
+from pipeline.steps.ingest import ingest_bars
+from pipeline.store.reader import reading
+from pipeline.workspace import Workspace
+
+EU = """
+simulated = true
+
+[books.eu]
+instruments = ["FTSE", "DAX"]
+timezone = "Europe/London"
+hours = ["09:00-17:00"]
+spreads = { pair = { FTSE = 1.0, DAX = -1.0 } }
+"""
+FIRST_DAY, LAST_DAY = date(2025, 1, 6), date(2025, 4, 11)  # 70 sessions
+REAL_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def make_book(**keys):
+    usual = {"instruments": ["A", "B"], "timezone": "Europe/London", "hours": ["09:00-17:00"]}
+    return Book(**usual | keys)
+
+
+def at(text, zone="Europe/London"):
+    return datetime.fromisoformat(text).replace(tzinfo=ZoneInfo(zone))
+
+
+def empty_workspace(folder, config=EU):
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "rvcast.toml").write_text(config)
+    return Workspace.open(folder)
+
+
+def simulated_workspace(folder, config=EU, first=FIRST_DAY, last=LAST_DAY, edit=lambda bars: bars):
+    """A workspace with simulated bars for each book, after `edit` has had them."""
+    workspace = empty_workspace(folder, config)
+    books = workspace.settings.books.values()
+    bars = pl.concat([simulate(book, first, last, seed) for seed, book in enumerate(books)])
+    ingest_bars(workspace, edit(bars), "simulated")
+    return workspace
+
+
+def query(workspace, sql, parameters=()):
+    with reading(workspace.root) as reader:
+        return reader.frame(sql, parameters)
+
+
+def rvcast(*arguments, cwd=None):
+    """Run the command as a user would."""
+    command = [sys.executable, "-m", "rvcast", *map(str, arguments)]
+    return subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=600)
+
+
+def real_file(name):
+    if not (REAL_DATA / name).exists():
+        pytest.skip(f"the real bars ({name}) are not on this machine")
+    return REAL_DATA / name
