@@ -30,7 +30,7 @@ class Profile:
 
     @classmethod
     def of(cls, bars: pl.DataFrame, book: Book) -> Self:
-        """From bars in order of contract and time."""
+        bars = bars.sort("contract", "ts")
         wall = bars["ts"].dt.convert_time_zone(book.timezone).dt.replace_time_zone(None)
         last_minute = wall.dt.epoch("s").to_numpy() // 60 - 1
         minute, length = last_minute % DAY, np.maximum(bars["bar_seconds"].to_numpy() // 60, 1)
@@ -50,12 +50,16 @@ class Profile:
         )
 
 
-def misfit(bars: pl.DataFrame, history: pl.DataFrame, book: Book) -> str | None:
+def closes(book: Book) -> bool:
+    return book.bars_per_session * book.bar_minutes < DAY
+
+
+def misfit(bars: pl.DataFrame, history: pl.DataFrame | None, book: Book) -> str | None:
     """How one instrument's new bars fail to fit, as the end of a sentence about them."""
     new, hours = Profile.of(bars, book), np.zeros(DAY)
     for start, end in book.spans:
         hours[np.arange(start, end) % DAY] = 1
-    old = Profile.of(history, book) if history.height else None
+    old = None if history is None else Profile.of(history, book)
     if old and min(old.days, new.days) >= _FEWEST_DAYS:
         if shift := _against_history(new, old):
             return f"would fit the busy hours of its history {_moved(shift)}. Check --tz."

@@ -74,11 +74,11 @@ def _series_rows(
     ended = np.searchsorted(timeline.ends, micros(now), "right")
     known = np.where(sound, offsets[1:], np.minimum(last_bar, ended)) - offsets[:-1]
 
-    def lists(values: NDArray[np.generic], kind: pa.DataType) -> pl.Series:
-        return pl.Series(pa.LargeListArray.from_arrays(offsets, pa.array(values, kind)))
+    def lists(values: NDArray[np.generic]) -> pl.Series:
+        return pl.Series(pa.LargeListArray.from_arrays(_arrow(offsets), _arrow(values)))
 
     def optional(values: NDArray[np.float64]) -> pl.Series | None:
-        return None if np.isnan(values).all() else lists(values.astype(np.float32), pa.float32())
+        return None if np.isnan(values).all() else lists(values.astype(np.float32))
 
     regular = np.array([session.regular for session in timeline.sessions])
     irregular = "irregular hours: an early close, a late open or a change of the clocks"
@@ -97,11 +97,11 @@ def _series_rows(
             "last_price": series.last_price,
             "first_contract": series.first_contract,
             "last_contract": series.last_contract,
-            "ends": lists(timeline.ends, pa.timestamp("us", "UTC")),
-            "returns": lists(series.returns, pa.float64()),
-            "accrued": lists(accrued, pa.float64()),
-            "quality": lists(series.quality, pa.int8()),
-            "seen": lists(series.seen, pa.int16()),
+            "ends": lists(timeline.ends.astype("datetime64[us]")),
+            "returns": lists(series.returns),
+            "accrued": lists(accrued),
+            "quality": lists(series.quality.astype(np.int8)),
+            "seen": lists(series.seen.astype(np.int16)),
         }
     )
     extras = {"fine": series.fine, "ranges": series.ranges, "volume": series.volume}
@@ -109,6 +109,14 @@ def _series_rows(
     return frame.with_columns(**present, instrument=pl.lit(name)).filter(
         pl.Series(has_bars), pl.col("session_date") >= first
     )
+
+
+def _arrow(values: NDArray[np.generic]) -> pa.Array:
+    """`pa.array` would import pandas, which takes a third of a second."""
+    is_time = values.dtype.kind == "M"
+    kind = pa.timestamp("us", "UTC") if is_time else pa.from_numpy_dtype(values.dtype)
+    data = pa.py_buffer(np.ascontiguousarray(values).view(np.uint8))
+    return pa.Array.from_buffers(kind, len(values), [None, data])
 
 
 def _on_closed_days(bars: Bars, closed: list[Session]) -> list[Issue]:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -11,16 +12,16 @@ from pipeline.config import Settings
 from pipeline.config.ingest import bar_name
 from pipeline.errors import InputError
 from pipeline.market import admission, busy_hours
-from pipeline.sources.files import PriceFile, Reading, quoted
+from pipeline.sources.files import NOT_OUTRIGHT, PriceFile, Reading, quoted
 from pipeline.store import imports
-from pipeline.store.bars import recent_bars
+from pipeline.store.bars import days_until, newest_of_others
 from pipeline.store.imports import ISSUE_SCHEMA
 from pipeline.store.intake import Intake, Span, Tally
 from pipeline.store.writer import Store
 
 MOST_ISSUES = 10_000
 _BARS_TO_JUDGE_HOURS = 40
-_DAYS_TO_JUDGE_HOURS = 28
+_DAYS_TO_JUDGE_HOURS = 21
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ class Delivery:
 
     def add_file(self, file: PriceFile, written: datetime) -> None:
         reading, rows, impossible, example = file.reading, 0, 0, None
-        for bars in file.bars():
+        for bars in _ahead(file.bars()):
             refused = self.add(bars, written).filter(kind=admission.IMPOSSIBLE)
             rows, impossible = rows + bars.height, impossible + refused.height
             example = example or next(iter(refused.head(1).select(_values()).to_series()), None)
@@ -97,17 +98,10 @@ class Delivery:
             )
         self._files.append(reading)
         self._reasons += reading.counts
-        details = [
-            f"{reading.name}, line {row.line}: {row.reason}: {row.text}"
-            for row in reading.set_aside
-        ]
-        rows_of = pl.DataFrame({"detail": details}, schema={"detail": pl.String})
-        self._log(
-            rows_of.with_columns(
-                instrument=None, ts=None, kind=pl.lit("unread_row"), action=pl.lit("set aside")
-            ),
-            reading.counts.total(),
-        )
+        unread = [f"line {row.line}: {row.reason}: {row.text}" for row in reading.set_aside]
+        total = reading.counts.total() - reading.counts[NOT_OUTRIGHT]
+        self._log(_issues("unread_row", [f"{reading.name}, {text}" for text in unread]), total)
+        self._log(_issues("spread_or_option", [quoted(name) for name in sorted(reading.left_out)]))
 
     def finish(self, sources: list[str]) -> IngestReport:
         """Settle duplicates, and log the import if it brought anything new."""
@@ -117,8 +111,7 @@ class Delivery:
             self._log(conflicts.with_columns(**_conflict_issue()), total)
         if self._unlisted:
             detail = f"{self._unlisted:,} more issues in {sources[0]} are not listed"
-            more = pl.DataFrame([(None, None, "more", "none", detail)], ISSUE_SCHEMA, orient="row")
-            self._issues = pl.concat([self._issues, more])
+            self._issues = pl.concat([self._issues, _issues("more", [detail], action="counted")])
         tallies = dict(sorted(self._intake.tallies.items()))
         issues = imports.unlogged(self._store, self._issues)
         writes = issues.height or any(tally.changed for tally in tallies.values())
@@ -131,6 +124,8 @@ class Delivery:
         return report
 
     def _log(self, issues: pl.DataFrame, total: int | None = None) -> None:
+        if issues.is_empty():
+            return
         listed = issues.head(MOST_ISSUES - self._issues.height).select(ISSUE_SCHEMA.names())
         self._issues = pl.concat([self._issues, listed.cast(ISSUE_SCHEMA)])
         self._unlisted += (total or issues.height) - listed.height
@@ -177,19 +172,35 @@ class Delivery:
 
     def _misfits(self, tallies: dict[str, Tally]) -> Iterator[str]:
         books = {name: book for book in self._books.values() for name in book.instruments}
-        enough = [
-            name
+        ends = {
+            name: tally.changed[1]
             for name, tally in tallies.items()
-            if name in books and tally.new + tally.revised >= _BARS_TO_JUDGE_HOURS
-        ]
-        if not enough:
-            return
-        recent = recent_bars(self._store, enough, self._id, _DAYS_TO_JUDGE_HOURS)
-        parts = recent.partition_by("instrument", "imported", as_dict=True)
-        for name in enough:
-            new, old = (parts.get((name, imported), recent.clear()) for imported in (True, False))
-            if new.height and (misfit := busy_hours.misfit(new, old, books[name])):
+            if name in books and tally.changed and tally.new + tally.revised >= _BARS_TO_JUDGE_HOURS
+        }
+        others = newest_of_others(self._store, self._id) if ends else {}
+        others = {name: end for name, end in others.items() if name in ends}
+        # With no history, bars fit a book that never closes in any zone.
+        ends = {n: end for n, end in ends.items() if n in others or busy_hours.closes(books[n])}
+        new = days_until(self._store, ends, _DAYS_TO_JUDGE_HOURS, self._id, of_it=True)
+        old = days_until(self._store, others, _DAYS_TO_JUDGE_HOURS, self._id, of_it=False)
+        for name in sorted(new):
+            if misfit := busy_hours.misfit(new[name], old.get(name), books[name]):
                 yield f"The new bars of {quoted(name)} {misfit}"
+
+
+def _ahead(frames: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """Read the next frame while this one is being stored."""
+    with ThreadPoolExecutor(max_workers=1) as reader:
+        coming = reader.submit(next, frames, None)
+        while (frame := coming.result()) is not None:
+            coming = reader.submit(next, frames, None)
+            yield frame
+
+
+def _issues(kind: str, details: list[str], action: str = "set aside") -> pl.DataFrame:
+    """Issues that belong to no instrument or time."""
+    rows = [(None, None, kind, action, detail) for detail in details]
+    return pl.DataFrame(rows, ISSUE_SCHEMA, orient="row")
 
 
 def _values() -> pl.Expr:

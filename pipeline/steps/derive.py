@@ -21,7 +21,7 @@ from pipeline.workspace import Workspace
 # Raise this when a change to the grid's rules should rebuild the grids of stored workspaces.
 _GRID_RULES = 1
 _GRID_KEYS = {"instruments", "timezone", "hours", "bar", "days", "calendars", "spreads"}
-_MINUTES_PER_PASS = 5_000_000  # Of all instruments together: bounds the memory that a pass takes.
+_MINUTES_PER_PASS = 1_000_000  # Of all instruments together: bounds the memory that a pass takes.
 _DAY = timedelta(days=1)
 
 

@@ -1,6 +1,6 @@
 """Bars in the store."""
 
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import polars as pl
 
@@ -32,32 +32,37 @@ def bar_span(store: Store, instruments: list[str]) -> tuple[datetime, datetime] 
 
 
 def latest_bar_seconds(store: Store, instrument: str) -> int | None:
-    """The length of an instrument's newest bar."""
-    found = store.rows(
-        "SELECT bar_seconds FROM bars WHERE instrument = ? ORDER BY ts DESC LIMIT 1", [instrument]
-    )
+    """The length of an instrument's newest committed bar. Any thread may ask."""
+    with store.connection.cursor() as cursor:
+        found = cursor.execute(
+            "SELECT bar_seconds FROM rvcast.bars WHERE instrument = ? ORDER BY ts DESC LIMIT 1",
+            [instrument],
+        ).fetchall()
     return found[0][0] if found else None
 
 
-def recent_bars(store: Store, instruments: list[str], import_id: int, days: int) -> pl.DataFrame:
-    """Each instrument's last days of bars from this import (`imported`), and from all others."""
-    return store.frame(
-        """
-        WITH candidates AS NOT MATERIALIZED (
-            SELECT instrument, ts, contract, close, volume, bar_seconds,
-                import_id IS NOT DISTINCT FROM $2 AS imported
-            FROM bars
-            WHERE list_contains($1::VARCHAR[], instrument)
-        ),
-        newest AS (
-            SELECT instrument, imported, max(ts) - to_hours(24 * $3) AS since
-            FROM candidates
-            GROUP BY instrument, imported
-        )
-        SELECT instrument, imported, ts, contract, close, volume, bar_seconds
-        FROM candidates JOIN newest USING (instrument, imported)
-        WHERE ts > since AND epoch_us(ts) % 60_000_000 = 0
-        ORDER BY contract, ts
+def newest_of_others(store: Store, import_id: int) -> dict[str, datetime]:
+    """The end of each instrument's newest bar, leaving one import out."""
+    query = "SELECT instrument, max(ts) FROM bars WHERE import_id <> ? GROUP BY instrument"
+    return dict(store.rows(query, [import_id]))
+
+
+def days_until(
+    store: Store, ends: dict[str, datetime], days: int, import_id: int, *, of_it: bool
+) -> dict[str, pl.DataFrame]:
+    """Each instrument's bars of the days up to its end, from one import or from all the others."""
+    if not ends:
+        return {}
+    starts = [end - timedelta(days=days) for end in ends.values()]
+    bars = store.frame(
+        f"""
+        SELECT instrument, ts, contract, close, volume, bar_seconds
+        FROM bars
+        JOIN (SELECT unnest(?::VARCHAR[]) AS instrument, unnest(?::TIMESTAMPTZ[]) AS since)
+            USING (instrument)
+        WHERE ts > since AND ts > ? AND import_id {"=" if of_it else "<>"} ?
+            AND epoch_us(ts) % 60_000_000 = 0
         """,
-        [instruments, import_id, days],
+        [list(ends), starts, min(starts), import_id],
     )
+    return {name: part for (name,), part in bars.partition_by("instrument", as_dict=True).items()}

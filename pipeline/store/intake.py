@@ -6,14 +6,17 @@ from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
+from pipeline.market.clock import instant
 from pipeline.store.files import literal
 from pipeline.store.writer import Store, writing
 
 Span = tuple[datetime, datetime]
 
 _MEMORY = "768MB"
+_BULK_ROWS = 1_000_000
 _KEY = "instrument, ts, contract"
 _FIELDS = "open, high, low, close, volume, bar_seconds"
 # A delivery that only knows less (no volume, or a longer bar with the same close) changes nothing.
@@ -73,13 +76,14 @@ class Intake:
     def __init__(self, store: Store, import_id: int) -> None:
         self._store, self._import_id = store, import_id
         self.tallies: dict[str, Tally] = {}
+        self._fresh: list[pl.DataFrame] = []
         self._waiting = 0
 
     def add(self, bars: pl.DataFrame) -> None:
         if bars.is_empty():
             return
         stored = self._stored_spans(bars)
-        fresh, contested = [], []
+        contested = []
         for (name,), part in bars.partition_by("instrument", as_dict=True).items():
             taken = stored.get(name)
             if name in self.tallies:
@@ -87,19 +91,20 @@ class Intake:
             span = _span(part)
             tally = self.tallies.setdefault(name, Tally(span))
             tally.span, tally.rows = _cover(tally.span, span), tally.rows + part.height
-            doubtful = _repeated(part)
+            doubts = []
             if taken and taken[0] <= span[1] and span[0] <= taken[1]:
-                doubtful = doubtful | part["ts"].is_between(*taken)
-            if doubtful.any():
+                doubts.append(pl.col("ts").is_between(*taken))
+            if not _rises(part["ts"]):
+                doubts.append(pl.struct("ts", "contract").is_duplicated())
+            if doubts and (doubtful := part.select(pl.any_horizontal(doubts)).to_series()).any():
                 contested.append(part.filter(doubtful))
                 part = part.filter(~doubtful)
             if part.height:
                 tally.new += part.height
                 tally.changed = _cover(tally.changed, _span(part))
-                fresh.append(part)
-        if fresh:
-            numbered = pl.concat(fresh).with_columns(import_id=pl.lit(self._import_id, pl.Int32))
-            self._store.append("bars", numbered)
+                self._fresh.append(part)
+        if sum(part.height for part in self._fresh) >= _BULK_ROWS:
+            self._write_fresh()
         if contested:
             self._hold(pl.concat(contested))
 
@@ -109,6 +114,7 @@ class Intake:
         Returns the first of those that came with two closes: `instrument, ts, contract, close,
         before`, `repeated` if both are this import's, and the `total` of such bars.
         """
+        self._write_fresh()
         if not self._waiting:
             return pl.DataFrame()
         store, spans = self._store, [tally.span for tally in self.tallies.values()]
@@ -157,6 +163,15 @@ class Intake:
         )
         return {name: (first, last) for name, first, last in found}
 
+    def _write_fresh(self) -> None:
+        if self._fresh:
+            bars = pl.concat(sorted(self._fresh, key=lambda part: part["instrument"][0]))
+            self._fresh = []
+            # Free of order, DuckDB compresses a large append on all cores, and only once.
+            self._store.rows("SET preserve_insertion_order = false")
+            self._store.append("bars", bars.with_columns(import_id=pl.lit(self._import_id)))
+            self._store.rows("RESET preserve_insertion_order")
+
     def _hold(self, bars: pl.DataFrame) -> None:
         into = "INSERT INTO waiting" if self._waiting else "CREATE TEMP TABLE waiting AS"
         arrival = pl.int_range(self._waiting, self._waiting + bars.height)
@@ -194,12 +209,9 @@ class Intake:
 
 
 def _span(bars: pl.DataFrame) -> Span:
-    first, last = bars.select(first=pl.min("ts"), last=pl.max("ts")).row(0)
-    return first, last
+    micros = bars["ts"].to_physical().to_numpy()
+    return instant(micros.min()), instant(micros.max())
 
 
-def _repeated(bars: pl.DataFrame) -> pl.Series:
-    """Which of one instrument's bars come more than once."""
-    if (bars["ts"].to_physical().diff() > 0).all():
-        return pl.repeat(False, bars.height, eager=True)
-    return bars.select("ts", "contract").is_duplicated()
+def _rises(ts: pl.Series) -> bool:
+    return bool((np.diff(ts.to_physical().to_numpy()) > 0).all())

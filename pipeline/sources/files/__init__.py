@@ -7,10 +7,12 @@ column holds), `times`, `numbers` and `symbols` (values) and `spacing` (the size
 
 from pipeline.sources.files.reader import BAR_SCHEMA, PriceFile, price_files
 from pipeline.sources.files.reading import Known, Reading, SetAside, printable, quoted
+from pipeline.sources.files.symbols import NOT_OUTRIGHT
 from pipeline.sources.files.unpack import find_files
 
 __all__ = [
     "BAR_SCHEMA",
+    "NOT_OUTRIGHT",
     "Known",
     "PriceFile",
     "Reading",

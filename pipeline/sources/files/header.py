@@ -15,6 +15,7 @@ from pipeline.sources.files.words import PRICES, WHEN, key, meaning, symbol_and_
 Columns = dict[str, int]
 
 _NUMBER = re.compile(r"[-+$€£]?\d[\d.,'’\s]*([eE][-+]?\d+)?\s?[$€£]?")
+_PLAIN_NUMBER = re.compile(r"\d+([.,]\d+)?")
 
 
 class NoPrices(InputError):
@@ -67,7 +68,9 @@ def make_plan(head: list[Row], options: ReadOptions) -> Plan:
         columns["time"] = time_column
     neighbours = [head[i] for i in (at + 1, at - 1, at - 2) if 0 <= i < first]
     series = _series(header, columns, neighbours, rows, layout, options)
-    return Plan(layout, header, at + 1, width, series)
+    below = (i for i in range(at + 1, first) if not _is_label_row(head[i]))
+    skip = next(below, first) if series[0].symbol else at + 1
+    return Plan(layout, header, skip, width, series)
 
 
 def roles_in(header: Row) -> Columns:
@@ -86,8 +89,8 @@ def _filled_width(row: Row) -> int:
 
 def _time_column(row: Row) -> int | None:
     """Where a row of data has its time. A date in words outranks a number that could be one."""
-    times = [i for i, cell in enumerate(row) if looks_like_time(cell)]
-    at = min(times, key=lambda i: bool(_NUMBER.fullmatch(row[i])), default=None)
+    tests = (_has_date, looks_like_time)
+    at = next((i for test in tests for i, cell in enumerate(row) if test(cell)), None)
     has_price = any(_NUMBER.fullmatch(cell) for i, cell in enumerate(row) if i != at)
     return at if has_price else None
 
@@ -126,8 +129,13 @@ def _header_row(above: list[Row], data: Row, options: ReadOptions) -> int | None
     return max((i for i, row in enumerate(above) if could_be(row)), key=score, default=None)
 
 
+def _is_label_row(row: Row) -> bool:
+    """Whether a row below the header only continues it, as `Ticker,ES=F` does."""
+    return bool(row and meaning(row[0])) and not any(map(_has_date, row))
+
+
 def _has_date(cell: str) -> bool:
-    return looks_like_time(cell) and not _NUMBER.fullmatch(cell)
+    return looks_like_time(cell) and not _PLAIN_NUMBER.fullmatch(cell)
 
 
 def _with_named(columns: Columns, header: Row, options: ReadOptions) -> Columns:

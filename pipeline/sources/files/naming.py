@@ -86,6 +86,8 @@ class Naming:
             schema=dict.fromkeys(("instrument", "listed", "refusal"), pl.String),
             orient="row",
         )
+        if keys == ["symbol"] and found.rows() == [(name, "", None) for name in distinct["symbol"]]:
+            return chunk.with_columns(instrument="symbol", contract=pl.lit("")).drop("kind")
         if keys:
             lookup = distinct.select(keys).hstack(found)
             chunk = chunk.join(lookup, on=keys, nulls_equal=True, maintain_order="left")
@@ -93,7 +95,12 @@ class Naming:
             chunk = chunk.with_columns(pl.lit(c[0], pl.String).alias(c.name) for c in found)
         for refusal in found["refusal"].drop_nulls().unique(maintain_order=True):
             text = pl.concat_str("symbol", "contract", separator=" ", ignore_nulls=True)
-            self._rows.set_aside(chunk.filter(refusal=refusal), refusal, text.str.strip_chars())
+            refused = chunk.filter(refusal=refusal).with_columns(text=text.str.strip_chars())
+            if refusal == NOT_OUTRIGHT:
+                self._reading.counts[refusal] += refused.height
+                self._reading.left_out.update(refused["text"].unique())
+            else:
+                self._rows.set_aside(refused, refusal, pl.col("text"))
         if found["instrument"].has_nulls():
             chunk = chunk.drop_nulls("instrument")
         return chunk.with_columns(contract="listed").drop("listed", "refusal", "kind")

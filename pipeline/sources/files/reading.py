@@ -31,7 +31,8 @@ class SetAside:
 class Reading:
     """How a file was understood, in words for its user. Complete once its bars have been read.
 
-    `counts` has every row set aside, by reason; `set_aside` lists the first `ROWS_LISTED`.
+    `counts` has every row set aside, by reason. Spreads and options are listed by symbol in
+    `left_out`, and the first `ROWS_LISTED` of the other rows in `set_aside`.
     """
 
     name: str
@@ -43,6 +44,7 @@ class Reading:
     warnings: list[str] = field(default_factory=list)
     counts: Counter[str] = field(default_factory=Counter)
     set_aside: list[SetAside] = field(default_factory=list)
+    left_out: set[str] = field(default_factory=set)
 
     def note(self, text: str) -> None:
         if text not in self.notes:

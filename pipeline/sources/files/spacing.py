@@ -14,12 +14,14 @@ _CONVINCING = 3
 _FULL_DAY = 20
 
 
-def gaps_of(rows: pl.DataFrame) -> pl.DataFrame:
-    """Columns `instrument`, `micros` and `gap`: each time, and how long after the one before."""
-    parts = rows.select("instrument", "micros").partition_by("instrument")
-    gap = pl.col("micros").diff().alias("gap")
-    spaced = (part.with_columns(pl.col("micros").sort()).with_columns(gap) for part in parts)
-    return pl.concat(spaced).filter(pl.col("gap") > 0)
+def _gaps(rows: pl.DataFrame) -> dict[str, pl.DataFrame]:
+    """By instrument, `micros` and `gap`: each time, and how long after the one before it is."""
+    parts = rows.select("instrument", "micros").partition_by("instrument", as_dict=True)
+    times = {name: part["micros"].sort() for (name,), part in parts.items()}
+    return {
+        name: pl.DataFrame({"micros": micros, "gap": micros.diff()}).filter(pl.col("gap") > 0)
+        for name, micros in times.items()
+    }
 
 
 def _usual_gap(gaps: pl.Series) -> tuple[int, int]:
@@ -34,7 +36,7 @@ def are_ticks(rows: pl.DataFrame) -> bool:
     within_minute = rows["micros"] % MINUTE
     if ((within_minute == 0) | (within_minute >= 59 * SECOND)).mean() > 0.9:  # type: ignore[operator]
         return False
-    gap, count = _usual_gap(gaps_of(rows)["gap"])
+    gap, count = _usual_gap(pl.concat(_gaps(rows).values())["gap"])
     even = count >= max(_CONVINCING, 0.8 * (rows.height - rows["instrument"].n_unique()))
     return not even or gap % SECOND > 0
 
@@ -73,23 +75,19 @@ class BarSizes:
 
     def of(self, rows: pl.DataFrame, must_be_even: bool) -> pl.Series:
         """The size of each row's bar. With `must_be_even`, a change of size is refused."""
-        gaps = gaps_of(rows)
-        by_name = {
-            name: part for (name,), part in gaps.partition_by("instrument", as_dict=True).items()
-        }
-        names = rows["instrument"].unique(maintain_order=True)
-        usual = {name: _usual_gap(by_name.get(name, gaps.clear())["gap"]) for name in names}
+        names = rows["instrument"].unique(maintain_order=True).to_list()
+        newcomers = [name for name in names if name not in self._sizes]
+        check = must_be_even and not self._given
+        gaps = _gaps(rows) if newcomers or check else {}
+        usual = {name: _usual_gap(gaps[name]["gap"]) for name in newcomers}
         shown = [gap for gap, count in usual.values() if count >= _CONVINCING]
         self._shown = self._shown or min(shown, default=0)
         for name, (gap, count) in usual.items():
-            if name not in self._sizes:
-                seconds, source = self._decide(name, gap, count, rows)
-                self._sizes[name] = seconds
-                self._described[f"{bar_name(seconds)} ({source})"] = None
+            self._sizes[name], source = self._decide(name, gap, count, rows)
+            self._described[f"{bar_name(self._sizes[name])} ({source})"] = None
         self._reading.bar = ", ".join(self._described)
-        if must_be_even and not self._given:
-            for name, part in by_name.items():
-                _check_even(name, part, self._sizes[name] * SECOND)
+        for name in names if check else ():
+            _check_even(name, gaps[name], self._sizes[name] * SECOND)
         if len(sizes := {self._sizes[name] for name in names}) == 1:
             return pl.repeat(sizes.pop(), rows.height, dtype=pl.Int32, eager=True)
         return rows["instrument"].replace_strict(self._sizes, return_dtype=pl.Int32)
@@ -136,6 +134,8 @@ def _checked(name: str, gap: int) -> int:
 
 def _check_even(name: str, gaps: pl.DataFrame, size: int) -> None:
     """Start stamps move by one bar, so a wrong size would show prices before they were known."""
+    if (gaps["gap"] != size).sum() < _FULL_DAY * 0.8:
+        return
     gap = pl.col("gap")
     days = gaps.group_by(day=pl.col("micros") // DAY).agg(
         pl.len(), shortest=gap.min(), regular=(gap == gap.min()).mean()
