@@ -2,8 +2,10 @@
 
 import numpy as np
 import polars as pl
+from scipy.special import stdtr
 
 from pipeline.arrays import Floats
+from pipeline.liouville.vector import Liouville
 from pipeline.models.figures import LEVELS, QUANTILES
 
 KEY = ("session_date", "model", "instrument", "horizon", "time_of_day")
@@ -11,7 +13,7 @@ THIRDS = ("early", "middle", "late")
 
 
 def score(rows: pl.DataFrame) -> pl.DataFrame:
-    """Rows of `scores` from rows of `forecasts` that also have `time_of_day`, and perhaps `energy`.
+    """Rows of `scores` from rows of `forecasts` that also have `time_of_day`, and perhaps `log_score`.
 
     QLIKE is y/m − log(y/m) − 1 for outcome y and mean m. Pinball is the mean over the nine levels p
     of max(p e, (p − 1) e), with e = log y − log q_p. Both are infinite for an outcome of exactly 0,
@@ -23,15 +25,15 @@ def score(rows: pl.DataFrame) -> pl.DataFrame:
     pinball = sum(
         e * (p - (e < 0).cast(pl.Float64)) for p, e in zip(LEVELS.tolist(), errors, strict=True)
     )
-    energy = pl.col("energy") if "energy" in rows.columns else pl.lit(None, pl.Float64)
+    joint = pl.col("log_score") if "log_score" in rows.columns else pl.lit(None, pl.Float64)
     return (
         rows.lazy()
         .filter(pl.col("actual").is_not_null(), pl.col("horizon") != "day")
-        .with_columns(qlike=ratio - ratio.log() - 1, pinball=pinball / len(LEVELS), energy=energy)
+        .with_columns(qlike=ratio - ratio.log() - 1, pinball=pinball / len(LEVELS), log_score=joint)
         .group_by(KEY)
         .agg(
             pl.len().alias("forecasts"),
-            pl.col("qlike", "pinball", "energy").mean(),
+            pl.col("qlike", "pinball", "log_score").mean(),
             *((pl.col("actual") <= pl.col(q)).sum().alias(f"below_{q}") for q in QUANTILES),
         )
         .sort(KEY)
@@ -45,26 +47,27 @@ def time_of_day(step: pl.Expr, steps: pl.Expr | int) -> pl.Expr:
     return third.replace_strict(range(3), THIRDS, return_dtype=pl.String).alias("time_of_day")
 
 
-def energy_score(draws: Floats, outcome: Floats) -> Floats:
-    """E‖X − y‖ − ½ E‖X − X′‖, without bias, from independent draws (M, ..., n) and y (..., n)."""
-
-    def mean_norm(differences: Floats) -> Floats:
-        return np.asarray(np.sqrt(np.einsum("...j,...j->...", differences, differences)).mean(0))
-
-    return mean_norm(draws - outcome) - mean_norm(draws[1:] - draws[:-1]) / 2
+def log_score(law: Liouville, outcome: Floats) -> Floats:
+    """(B,): minus the joint log density of log(outcome), per instrument; NaN if one is 0 or unknown."""
+    result = np.full(len(outcome), np.nan)
+    for rows in (law.hidden > 0, law.hidden == 0):
+        if len(scored := np.flatnonzero(rows & (outcome > 0).all(1))):
+            y = outcome[scored]
+            result[scored] = -(law.take(scored).logpdf(y) + np.log(y).sum(1)) / y.shape[1]
+    return result
 
 
 def diebold_mariano(differences: Floats) -> tuple[float, float]:
     """The statistic and two-sided p-value for daily mean loss differences, with Newey-West errors."""
-    from scipy.special import stdtr
-
-    days, centred = len(differences), differences - differences.mean()
+    if (days := len(differences)) < 2:
+        return np.nan, np.nan
+    centred = differences - differences.mean()
     lags = int(4 * (days / 100) ** (2 / 9))
     weights = 1 - np.arange(1, lags + 1) / (lags + 1)
     variance = centred @ centred + 2 * sum(
         w * centred[k:] @ centred[:-k] for k, w in enumerate(weights, 1)
     )
-    if days < 2 or variance <= 0:
+    if variance <= 0:
         return np.nan, np.nan
     statistic = differences.sum() / np.sqrt(variance)
     return float(statistic), float(2 * stdtr(days - 1, -abs(statistic)))

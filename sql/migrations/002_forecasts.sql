@@ -150,7 +150,7 @@ CREATE TABLE scores (
     forecasts INTEGER NOT NULL,
     qlike DOUBLE,
     pinball DOUBLE,
-    energy DOUBLE,
+    log_score DOUBLE,
     below_q01 SMALLINT NOT NULL,
     below_q05 SMALLINT NOT NULL,
     below_q10 SMALLINT NOT NULL,

@@ -1,0 +1,87 @@
+"""`rvcast backtest`."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rvcast.cli.common import (
+    BookOption,
+    WorkspaceOption,
+    console,
+    for_each_book,
+    open_workspace,
+    progress_bars,
+    table,
+)
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from pipeline.workspace import Workspace
+
+
+def backtest(
+    book: BookOption = None,
+    every: Annotated[str, typer.Option(metavar="LENGTH", help="Time between checkpoints.")] = "30m",
+    refit_every: Annotated[int, typer.Option(metavar="N", help="Sessions between refits.")] = 5,
+    warm_up: Annotated[
+        int, typer.Option(metavar="N", help="Usable sessions before the first forecast.")
+    ] = 250,
+    workspace: WorkspaceOption = None,
+) -> None:
+    """Walk forward through history, store the forecasts, and score them against baselines."""
+    from pipeline.steps import backtest as steps
+
+    opened, schedule = open_workspace(workspace), steps.Schedule(every, refit_every, warm_up)
+
+    def run(name: str) -> None:
+        with progress_bars() as progress:
+            scores = steps.backtest(opened, name, schedule, progress)
+        show(opened, name, scores)
+
+    for_each_book(opened, book, run)
+
+
+def show(workspace: "Workspace", name: str, scores: "pl.DataFrame") -> None:
+    import polars as pl
+
+    from pipeline.evaluation.scores import THIRDS
+    from pipeline.evaluation.verdict import REFERENCE, compare, summarise, verdict
+
+    book, out = workspace.book(name), console()
+    dates = scores["session_date"].unique().sort()
+    simulated = " (simulated prices)" if workspace.settings.simulated else ""
+    out.print(
+        f"{name}: {len(dates)} sessions scored, {dates[0]} to {dates[-1]}{simulated}", style="bold"
+    )
+    out.print(
+        f"Variance to the close. Pinball and QLIKE are ratios to {REFERENCE}; lower is better.\n"
+    )
+    instruments = scores.filter(pl.col("instrument").is_in(book.instruments))
+    comparison = compare(instruments.filter(horizon="rest"))
+    models = table("model", "pinball", "DM p", "QLIKE", "log score", "90% band", "above q99")
+    for row in comparison.iter_rows(named=True):
+        models.add_row(
+            row["model"],
+            f"{row['pinball_ratio']:.3f}",
+            "" if row["model"] == REFERENCE else f"{row['pinball_p']:.3f}",
+            *(f"{row[column]:.3f}" for column in ("qlike_ratio", "log_score")),
+            *(f"{row[column]:.1%}" for column in ("coverage90", "above_q99")),
+        )
+    out.print(models, "")
+
+    bands = table(f"{book.primary_model}: 90% band", *THIRDS, "all")
+    primary = scores.filter(model=book.primary_model)
+    lines = {
+        h: instruments.filter(model=book.primary_model, horizon=h) for h in ("rest", *book.horizons)
+    }
+    lines |= {f"{s}, rest": primary.filter(instrument=s, horizon="rest") for s in book.spreads}
+    for label, rows in lines.items():
+        covered = dict(summarise(rows, "time_of_day").select("time_of_day", "coverage90").rows())
+        covered |= dict(summarise(rows, "model").select(pl.lit("all"), "coverage90").rows())
+        bands.add_row(
+            label, *(f"{covered[t]:.1%}" if t in covered else "" for t in (*THIRDS, "all"))
+        )
+    out.print(bands, "")
+    out.print(verdict(comparison, book.primary_model))
+    out.print("The details are in the views scores and backtest_forecasts.")
