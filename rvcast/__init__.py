@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     )
     from pipeline.liouville.standard import Discrete, Gamma, InverseGaussian, PointMass
     from pipeline.liouville.vector import Liouville
+    from pipeline.steps.stored_forecast import StoredForecast, load_forecast
 
     __version__: str
 
@@ -36,7 +37,9 @@ __all__ = [
     "LogNormal",
     "PointMass",
     "RvcastError",
+    "StoredForecast",
     "generating_law",
+    "load_forecast",
 ]
 
 _HOMES = {
@@ -52,6 +55,7 @@ _HOMES = {
     ],
     "pipeline.liouville.standard": ["Discrete", "Gamma", "InverseGaussian", "PointMass"],
     "pipeline.liouville.vector": ["Liouville"],
+    "pipeline.steps.stored_forecast": ["StoredForecast", "load_forecast"],
 }
 
 

@@ -91,7 +91,7 @@ class Frozen(ContinuousLaw):
         self._knots = np.clip(log_of(frozen.ppf(_KNOT_LEVELS)), *self._span)
         # Many of SciPy's CDFs are unreliable so far out: ask only where the density is alive.
         outside = [
-            self.tail(u, upper=bool(end)) if self.log_density(u) > -15 else 0
+            float(self.tail(u, upper=bool(end))) if self.log_density(u) > -15 else 0.0
             for end, u in enumerate(np.array(self._span))
         ]
         self._slivers = np.clip([low, high], -_LOG_FLOATS, _LOG_FLOATS), log_of(outside)

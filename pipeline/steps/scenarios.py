@@ -1,0 +1,154 @@
+"""Simulate joint paths of realized variance, from a stored forecast's checkpoint to the close.
+
+A path is a draw from the forecast's law for the close, spread over the steps by one independent
+gamma bridge per instrument. For the paper's model that is its own process, exactly.
+"""
+
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import polars as pl
+
+from pipeline.arrays import Floats, Ints
+from pipeline.csv_text import as_text
+from pipeline.errors import RvcastError, UsageError
+from pipeline.liouville.process import log_paths
+from pipeline.liouville.standard import PointMass
+from pipeline.liouville.vector import Liouville
+from pipeline.market import clock
+from pipeline.market.sessions import session_on
+from pipeline.progress import Progress, silent
+from pipeline.steps.stored_forecast import StoredForecast, find_forecast
+from pipeline.store import laws
+from pipeline.store.reader import reading
+from pipeline.workspace import Workspace
+
+_ROWS_AT_ONCE = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Scenarios:
+    """A forecast to the close, and how its variance is spread over the K steps that remain."""
+
+    forecast: StoredForecast
+    ends: Ints  # (K,)
+    activity: Floats  # (n,) what is left of each m
+    progress: Floats  # (K, n) the expected part of the variance to come that has come
+    stale: list[str]
+
+    def draw(self, size: int, rng: np.random.Generator) -> Floats:
+        """The variance added since the checkpoint: (size, K, n)."""
+        at_close = self.forecast.sample(size, rng)
+        logs = log_paths(Liouville(PointMass(1), self.activity), self.progress, size, rng)
+        return np.asarray(at_close[:, None] * np.exp(logs - logs[:, -1:]))
+
+    def frames(self, paths: int, seed: int, progress: Progress = silent) -> Iterator[pl.DataFrame]:
+        """One row per path, step and instrument, a bounded number of rows at a time."""
+        rng, forecast = np.random.default_rng(seed), self.forecast
+        times = pl.Series(self.ends).cast(pl.Datetime("us", "UTC"))
+        at_once = max(1, _ROWS_AT_ONCE // self.progress.size)
+        for done in range(0, paths, at_once):
+            added = self.draw(min(at_once, paths - done), rng)
+            path, step, column = np.indices(added.shape).reshape(3, -1)
+            yield pl.DataFrame(
+                {
+                    "scenario": done + 1 + path,
+                    "ts": times.dt.convert_time_zone(str(forecast.checkpoint.tzinfo))[step],
+                    "instrument": pl.Series(forecast.instruments)[column],
+                    "added": added.ravel(),
+                    "accrued": (forecast.accrued + added).ravel(),
+                }
+            )
+            progress("Simulating", done + len(added), paths)
+
+
+def scenarios_of(
+    workspace: Workspace, name: str | None, at: str | datetime | None, model: str | None
+) -> Scenarios:
+    """Without a name, the one book that has forecasts; without a time, its newest."""
+    with reading(workspace.root) as reader:
+        name = name or _only_book(workspace, laws.books_with_forecasts(reader))
+        forecast, rows = find_forecast(reader, workspace, name, at, model)
+        fitted = laws.read_activity(reader, forecast.fit_id)
+    book, rest = workspace.book(name), rows.filter(horizon="rest")
+    session = session_on(book, rest["session_date"][0])
+    cells = np.column_stack([fitted[instrument] for instrument in forecast.instruments])
+    issued = rest["horizon_end"][0], rest["last_step"][0], len(cells)
+    if session is None or (session.closes, len(session.ends), book.bars_per_session) != issued:
+        raise RvcastError(
+            f'The hours of book "{name}" have changed since this forecast was issued. '
+            "Issue a new one with `rvcast forecast`."
+        )
+
+    # Where a feed lags, the steps not yet seen are simulated too.
+    unseen = np.arange(len(session.ends))[:, None] >= rest["seen_steps"].to_numpy()
+    used = np.cumsum(cells[session.slots] * unseen, axis=0)
+    own_rows = rows.filter(pl.col("horizon") != "day").partition_by("instrument")
+    progress = [_paced(*pair) for pair in zip(used.T, own_rows, strict=True)]
+    ahead = session.ends > clock.micros(forecast.checkpoint)
+    stale = rest.filter(status="stale")["instrument"].to_list()
+    return Scenarios(forecast, session.ends[ahead], used[-1], np.transpose(progress)[ahead], stale)
+
+
+def _paced(used: Floats, horizons: pl.DataFrame) -> Floats:
+    """The seasonal clock, bent so that paths have the stored mean at each shorter horizon.
+
+    The adaptive model expects a burst of volatility to fade, which the clock alone does not know.
+    """
+    whole = horizons.filter(horizon="rest")["mean"][0]
+    shorter = horizons.filter(pl.col("last_step") < len(used)).sort("last_step")
+    shares = np.maximum.accumulate(np.minimum(shorter["mean"].to_numpy() / whole, 1))
+    marks = used[shorter["last_step"].to_numpy() - 1]
+    return np.asarray(np.interp(used, [0, *marks, used[-1]], [0, *shares, 1]))
+
+
+def _only_book(workspace: Workspace, with_forecasts: set[str]) -> str:
+    names = [name for name in workspace.settings.books if name in with_forecasts]
+    if not names:
+        raise RvcastError("No forecast is stored yet. Run `rvcast forecast` first.")
+    if len(names) > 1:
+        raise UsageError(f"Choose one with --book: {', '.join(names)}.")
+    return names[0]
+
+
+def write(frames: Iterator[pl.DataFrame], file: Path | None) -> None:
+    """To a Parquet or CSV file, which appears whole or not at all, or as CSV to standard output."""
+    if file is None:
+        sys.stdout.writelines(_csv(frames))
+        return
+    try:
+        with TemporaryDirectory(prefix=".rvcast-", dir=file.parent) as folder:
+            draft = Path(folder) / "scenarios"
+            if file.suffix.lower() == ".parquet":
+                _parquet(frames, draft)
+            else:
+                with draft.open("w", encoding="utf-8", newline="") as stream:
+                    stream.writelines(_csv(frames))
+            draft.replace(file)
+    except OSError as error:
+        raise RvcastError(
+            f"Cannot write {file}: {error.strerror or error}. Choose another --out."
+        ) from error
+
+
+def _csv(frames: Iterator[pl.DataFrame]) -> Iterator[str]:
+    for number, frame in enumerate(frames):
+        safe = {name: as_text(name) for name in frame["instrument"].unique()}
+        yield frame.with_columns(pl.col("instrument").replace(safe)).write_csv(
+            include_header=number == 0, datetime_format="%Y-%m-%dT%H:%M:%S%:z"
+        )
+
+
+def _parquet(frames: Iterator[pl.DataFrame], file: Path) -> None:
+    from pyarrow.parquet import ParquetWriter
+
+    first = next(frames).to_arrow()
+    with ParquetWriter(file, first.schema) as writer:
+        writer.write_table(first)
+        for frame in frames:
+            writer.write_table(frame.to_arrow())

@@ -1,0 +1,62 @@
+"""The library's pages and example scripts do what they say."""
+
+import re
+import runpy
+import subprocess
+import sys
+from operator import attrgetter
+from pathlib import Path
+
+import pytest
+
+import rvcast
+from pipeline.steps.checkpoint import issue
+from tests.support import at
+
+ROOT = Path(__file__).resolve().parents[2]
+
+
+def page(name):
+    return (ROOT / "docs" / name).read_text(encoding="utf-8")
+
+
+def test_the_library_pages_examples_run(workspace, monkeypatch):
+    issue(workspace, "eu", at("2025-04-10 12:00"))
+    monkeypatch.chdir(workspace.root)
+    names = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page("library.md"), re.DOTALL)), names)
+    assert names["law"].instruments == ("FTSE", "DAX")
+    assert names["value_at_risk"].shape == (5,)
+    assert all(name in page("library.md") for name in rvcast.__all__)
+
+
+def test_the_theory_page_names_functions_and_tests_that_exist():
+    tests = "".join(f.read_text(encoding="utf-8") for f in ROOT.glob("tests/liouville/*.py"))
+    rows = re.findall(r"^\|.*\|.*\|(.*)\| (`.*`) \|$", page("theory.md"), re.MULTILINE)
+    assert len(rows) > 20
+    for functions, named in rows:
+        for name in re.findall(r"`([A-Z][\w.]+)`", functions):
+            assert callable(attrgetter(name)(rvcast))
+        for name in re.findall(r"`(\w+)`", named):
+            assert f"def test_{name}(" in tests
+
+
+def test_value_at_risk_grows_with_the_days_and_with_dependence(capsys):
+    runpy.run_path(str(ROOT / "examples" / "value_at_risk.py"))["main"](paths=10_000)
+    lines = capsys.readouterr().out.replace("%", "").splitlines()[2:]
+    _, tau, interpolated, independent = zip(*(map(float, x.split()) for x in lines), strict=True)
+    assert tau[-1] == 0.5
+    assert interpolated[0] < interpolated[4] < interpolated[9]
+    assert all(a > b for a, b in zip(interpolated, independent, strict=True))
+
+
+@pytest.mark.slow
+def test_all_six_figures_are_drawn(workspace, tmp_path):
+    command = [sys.executable, ROOT / "examples" / "figures.py", tmp_path / "out"]
+    command += ["--workspace", workspace.root]
+    unfitted = subprocess.run(command, capture_output=True, text=True)
+    assert unfitted.returncode == 1
+    assert "rvcast fit" in unfitted.stderr
+    issue(workspace, "eu", at("2025-04-10 12:00"))
+    subprocess.run(command, check=True)
+    assert [file.stat().st_size > 10_000 for file in (tmp_path / "out").iterdir()] == [True] * 6
