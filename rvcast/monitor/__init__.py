@@ -1,0 +1,1 @@
+"""The monitor: read-only pages, a JSON API and metrics over the published views."""

@@ -1,0 +1,1 @@
+"""One module for each page, whose `build` gives its template's variables, and their figures."""

@@ -1,0 +1,133 @@
+"""Track record: how the forecasts scored, live or in the backtest, never both at once."""
+
+from datetime import datetime
+from typing import Any
+
+import polars as pl
+from starlette.datastructures import QueryParams
+
+from pipeline.evaluation.verdict import LOSSES, REFERENCE, compare, summarise, verdict
+from pipeline.models.figures import QUANTILES
+from pipeline.steps.readout import in_trader_units
+from rvcast.monitor.choices import MODELS, SOURCES, one_of
+from rvcast.monitor.pages import record_figures
+from rvcast.monitor.source import BookViews
+
+_MISSES = 10
+
+# Years of a large book's scores are millions of rows, so the store pools them first.
+_POOLED = ", ".join(
+    [
+        "sum(forecasts)::BIGINT AS forecasts",
+        *(f"weighted_avg({loss}, forecasts) AS {loss}" for loss in LOSSES),
+        *(f"sum(below_{q})::BIGINT AS below_{q}" for q in QUANTILES),
+    ]
+)
+_CHOSEN = (
+    "FROM scores WHERE book = $1 AND source = $2 AND horizon = $3 AND list_contains($4, instrument)"
+)
+
+
+def build(data: BookViews, query: QueryParams, now: datetime) -> dict[str, Any]:
+    """The live record comes first, unless there is only a backtest."""
+    horizons = ("rest", *data.book.horizons)
+    horizon = one_of(query.get("horizon"), "horizon", horizons)
+    instrument = one_of(query.get("instrument"), "instrument", ("", *data.book.series))
+    asked = query.get("source")
+    sources = [one_of(asked, "source", SOURCES)] if asked else SOURCES
+    records = (record(data, source, horizon, instrument) for source in sources)
+    found = next(filter(None, records), None)
+    return {
+        "record": found,
+        "source": found["source"] if found else sources[-1],
+        "horizon": horizon,
+        "horizons": horizons,
+        "instrument": instrument,
+    }
+
+
+def record(
+    data: BookViews, source: str, horizon: str = "rest", instrument: str = ""
+) -> dict[str, Any] | None:
+    """Of one instrument or spread, else of all the instruments. None if nothing has been scored."""
+    book, names = data.book, (instrument,) if instrument else data.book.instruments
+    chosen = (source, horizon, names)
+    keys = "session_date, model, time_of_day"
+    scores = data.frame(f"SELECT {keys}, {_POOLED} {_CHOSEN} GROUP BY {keys}", *chosen)
+    if scores.is_empty():
+        return None
+    # No baseline runs live, so there the paper's model is the yardstick.
+    reference = REFERENCE if source == "backtest" else "liouville"
+    judged = book.primary_model if source == "backtest" else "adaptive"
+    comparison, daily = compare(scores, reference), summarise(scores, "model", "session_date")
+    each = data.frame(
+        f"SELECT instrument, model, {_POOLED} {_CHOSEN} AND model IN ($5, $6) "
+        "GROUP BY instrument, model",
+        *(source, horizon, book.series, judged, reference),
+    )
+    runs = data.frame("FROM backtests WHERE book = $1").to_dicts() if source == "backtest" else []
+    days = scores["session_date"].unique().sort()
+    return {
+        "source": source,
+        "horizon": horizon,
+        "backtest": next(iter(runs), None),
+        "days": days.to_list(),
+        "reference": reference,
+        "judged": judged,
+        "verdict": verdict(comparison, judged) if source == "backtest" else None,
+        "models": comparison.fill_nan(None).to_dicts(),
+        "series": _by_series(data, each, judged, reference),
+        "misses": _worst_misses(data, chosen),
+        "savings": record_figures.savings(daily, reference, chosen),
+        "coverage": record_figures.coverage_over_time(daily, chosen),
+        "thirds": record_figures.coverage_by_third(scores, chosen),
+        "pit": record_figures.pit_histograms(scores, MODELS, chosen),
+        "window": record_figures.WINDOW,
+    }
+
+
+def _by_series(
+    data: BookViews, scores: pl.DataFrame, judged: str, reference: str
+) -> list[dict[str, Any]]:
+    summary = summarise(scores, "instrument", "model")
+    rows = (
+        summary.filter(model=judged)
+        .join(summary.filter(model=reference), on="instrument")
+        .with_columns(
+            pinball_ratio=pl.col("pinball") / pl.col("pinball_right"),
+            qlike_ratio=pl.col("qlike") / pl.col("qlike_right"),
+        )
+    )
+    listed = rows.fill_nan(None).to_dicts()
+    return sorted(listed, key=lambda row: data.book.series.index(row["instrument"]))
+
+
+def _worst_misses(
+    data: BookViews, chosen: tuple[str, str, tuple[str, ...]]
+) -> list[dict[str, Any]]:
+    """The primary model's worst sessions by QLIKE, each shown by its worst forecast."""
+    (source, horizon, names), model = chosen, data.book.primary_model
+    days = data.frame(
+        f"SELECT session_date {_CHOSEN} AND model = $5 GROUP BY session_date "
+        f"ORDER BY max(qlike) DESC NULLS LAST, session_date LIMIT {_MISSES}",
+        *chosen,
+        model,
+    )["session_date"]
+    if days.is_empty():
+        return []
+    view, origin = (
+        ("forecasts", "scheduled") if source == "live" else ("backtest_forecasts", source)
+    )
+    rows = data.frame(
+        f"""
+        SELECT
+            session_date, checkpoint, model, instrument, horizon, accrued, mean, q05, q95, actual,
+            seen_steps, last_step, actual / mean - ln(nullif(actual, 0) / mean) - 1 AS qlike
+        FROM {view}
+        WHERE book = $1 AND origin = $2 AND horizon = $3 AND list_contains($4, instrument)
+            AND model = $5 AND session_date IN ({", ".join(f"${6 + n}" for n in range(len(days)))})
+        """,
+        *(origin, horizon, names, model, *days),
+    )
+    worst = rows.drop_nulls("qlike").sort("qlike").unique("session_date", keep="last")
+    return in_trader_units(worst, data.book).sort("qlike", descending=True).to_dicts()

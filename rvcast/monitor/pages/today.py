@@ -1,0 +1,104 @@
+"""Today: one session's forecasts, as they stood at one of its checkpoints."""
+
+from datetime import date, datetime
+from typing import Any
+
+import polars as pl
+from starlette.datastructures import QueryParams
+
+from pipeline.market.sessions import session_at, session_on
+from pipeline.steps.readout import in_trader_units
+from pipeline.steps.times import parse_date, parse_time
+from rvcast.monitor.choices import MODELS, SOURCES, one_of, shown_series
+from rvcast.monitor.pages.accumulation import accumulation
+from rvcast.monitor.pages.density import joint_density
+from rvcast.monitor.source import BookViews
+
+_FORECASTS = """
+    SELECT
+        checkpoint, model, instrument, horizon, accrued, mean, q05, q25, q75, q95, actual, status,
+        seen_steps, last_step, origin
+    FROM {view} WHERE book = $1 AND session_date = $2 AND model = $3
+"""
+
+
+def build(data: BookViews, query: QueryParams, now: datetime) -> dict[str, Any]:
+    book = data.book
+    model = one_of(query.get("model"), "model", MODELS, book.primary_model)
+    asked = parse_time(query["at"], book) if query.get("at") else None
+    days = data.daily_rv()["session_date"].unique().to_list()
+    newest = _newest_session(data, days)
+    if query.get("session"):
+        day: date | None = parse_date(query["session"])
+    else:
+        day = during.date if asked and (during := session_at(book, asked)) else newest
+    if day is None:
+        return {"day": None}
+
+    days = sorted({*days, newest or day})
+    session, shown = session_on(book, day), shown_series(query, book)
+    page: dict[str, Any] = {
+        "day": day,
+        "earlier": next((other for other in reversed(days) if other < day), None),
+        "later": next((other for other in days if other > day), None),
+        "newest": day == newest,
+        "following": not any(map(query.get, ("at", "session", "source"))),
+        "session": session,
+        "model": model,
+        "shown": shown,
+    }
+    if session is None:
+        return page
+
+    rows = data.frame(_FORECASTS.format(view="forecasts"), day, model)
+    if rows.is_empty() or one_of(query.get("source"), "source", SOURCES) == "backtest":
+        rows = data.frame(_FORECASTS.format(view="backtest_forecasts"), day, model)
+    rows = rows.filter(pl.col("instrument").is_in(book.series))
+    times = rows["checkpoint"].unique().sort().to_list()
+    position = max(0, sum(asked is None or time <= asked for time in times) - 1)
+    at = times[position] if times else None
+    page["accumulation"] = accumulation(data, session, rows, at, shown)
+    if at is None:
+        return page
+
+    current = rows.filter(checkpoint=at)
+    page |= {
+        "times": times,
+        "position": position,
+        "at": at,
+        "origin": current["origin"][0],
+        "late": "late" in current["status"],
+        **_board(data, rows, at),
+    }
+    if len(book.instruments) > 1 and page["origin"] != "backtest":
+        across = one_of(query.get("x"), "instrument", book.instruments)
+        others = [name for name in book.instruments if name != across]
+        up = one_of(query.get("y"), "instrument", book.instruments)
+        pair = across, up if up in others else others[0]
+        page |= {"pair": pair, "density": joint_density(data, session, rows, at, pair)}
+    return page
+
+
+def _newest_session(data: BookViews, days: list[date]) -> date | None:
+    """The last session with an issued forecast; without any, the last with bars."""
+    newest = data.newest_checkpoint()
+    return newest[0] if newest else max(days, default=None)
+
+
+def _board(data: BookViews, rows: pl.DataFrame, at: datetime) -> dict[str, Any]:
+    """The table: a line for each series, with its forecasts by horizon and the day's history."""
+    wanted = (pl.col("checkpoint") == at) | (pl.col("horizon") == "day")
+    known = in_trader_units(rows.filter(wanted, pl.col("checkpoint") <= at), data.book)
+    lines = []
+    for (name,), part in known.group_by("instrument", maintain_order=True):
+        current = {row["horizon"]: row for row in part.filter(checkpoint=at).to_dicts()}
+        if current:
+            history = part.filter(horizon="day").sort("checkpoint")
+            first, trend = history.row(0, named=True), history["vol"].to_list()
+            lines.append({"name": name, "by": current, "first": first, "trend": trend})
+    rest = known.filter(horizon="rest")
+    return {
+        "lines": lines,
+        "band_scale": rest.select("vol_q95", "vol_actual").max_horizontal().max(),
+        "settled": rest["actual"].is_not_null().any(),
+    }

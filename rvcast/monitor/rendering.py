@@ -1,0 +1,78 @@
+"""The templates, the files that they load, and how they write numbers and times."""
+
+import json
+import shlex
+from collections.abc import Callable, Sequence
+from datetime import datetime, timedelta
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlencode
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+STATIC = Path(__file__).with_name("static")
+PLOTLY = Path(str(files("plotly") / "package_data" / "plotly.min.js"))
+_UNKNOWN = "–"
+
+
+def _number(form: str, factor: float = 1) -> Callable[[float | None], str]:
+    return lambda value: (
+        _UNKNOWN if value is None else form.format(value * factor).replace("-", "−")
+    )
+
+
+def _span(length: timedelta) -> str:
+    """In the largest unit that gives at least two of it."""
+    minutes = int(length.total_seconds() // 60)
+    for unit, size in (("days", 24 * 60), ("h", 60)):
+        if minutes >= 2 * size:
+            return f"{minutes // size:,} {unit}"
+    return f"{minutes} min" if minutes > 0 else "under a minute"
+
+
+def _time(form: str) -> Callable[[datetime | None, Any], str]:
+    return lambda time, zone: _UNKNOWN if time is None else time.astimezone(zone).strftime(form)
+
+
+def _sparkline(values: Sequence[float]) -> str:
+    """The points of an SVG polyline in a box of 100 by 20."""
+    low, high = min(values), max(values)
+    across, up = 100 / max(1, len(values) - 1), 18 / (high - low or 1)
+    return " ".join(f"{n * across:.1f},{19 - (v - low) * up:.1f}" for n, v in enumerate(values))
+
+
+def address(path: str, **choices: object) -> str:
+    given = {name: value for name, value in choices.items() if value}
+    return f"{path}?{urlencode(given, doseq=True)}" if given else path
+
+
+_templates = Environment(
+    loader=PackageLoader("rvcast.monitor"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_templates.globals["address"] = address
+_templates.filters |= {
+    "percent": _number("{:.1%}"),
+    "move": _number("±{:.2%}"),
+    "points": _number("{:+z.1f}", 100),
+    "fine_points": _number("{:+z.2f}", 100),
+    "tenths": _number("{:,.1f}"),
+    "fine": _number("{:z.3f}"),
+    "whole": _number("{:,.0f}"),
+    "p_value": lambda p: _UNKNOWN if p is None else "< 0.001" if p < 0.001 else f"{p:.3f}",
+    "clock": _time("%H:%M %Z"),
+    "moment": _time("%Y-%m-%d %H:%M %Z"),
+    "instant": _time("%Y-%m-%d %H:%M:%S %Z"),
+    "span": _span,
+    "sparkline": _sparkline,
+    "shell": shlex.quote,
+    "json": lambda value: json.dumps(value, separators=(",", ":"), allow_nan=False),
+}
+
+
+def render(template: str, **variables: Any) -> str:
+    return _templates.get_template(template).render(**variables)
