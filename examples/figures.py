@@ -3,7 +3,7 @@
     python examples/figures.py OUT_DIR [--workspace DIR [--book B] [--date 2018-03-27]]
 
 Figures 1 to 3 are simulations. Figures 4 to 6 (section 4.1) show one session of a workspace: by
-default the newest that has a fit and is complete. The workspace is only read.
+default the newest complete one that has a fit. If there is no fit, `rvcast fit` makes one.
 """
 
 import argparse
@@ -20,6 +20,13 @@ from matplotlib.figure import Figure
 import rvcast
 
 SCALE = 1e4  # Variances are drawn in squared per cent.
+COMPLETE_SESSIONS = """
+    SELECT book, session_date, instruments, simulated, fit_id, mu, sigma
+    FROM daily_rv JOIN books USING (book) LEFT JOIN fits USING (book, session_date)
+    WHERE usable AND instrument IN instruments
+    QUALIFY count(*) OVER (PARTITION BY book, session_date, fit_id) = len(instruments)
+    ORDER BY fitted_at IS NULL, session_date DESC, fitted_at DESC, book
+"""
 
 
 def canvas(title: str, rows: int, columns: int, **options: object) -> tuple[Figure, np.ndarray]:
@@ -83,23 +90,28 @@ class Day:
 
 
 def read_day(workspace: str, book: str | None, date: str | None) -> Day:
-    def query(sql: str) -> pl.DataFrame:
-        command = ["rvcast", "sql", sql, "--format", "json", "--workspace", workspace]
-        done = subprocess.run([sys.executable, "-m", *command], stdout=subprocess.PIPE)
+    def run(*arguments: str) -> bytes:
+        command = [sys.executable, "-m", "rvcast", *arguments, "--workspace", workspace]
+        done = subprocess.run(command, stdout=subprocess.PIPE)
         if done.returncode:
             sys.exit(done.returncode)
-        return pl.read_json(io.BytesIO(done.stdout))
+        return done.stdout
 
-    fits = query(
-        "SELECT fit_id, book, session_date, mu, sigma, instruments, simulated "
-        "FROM fits JOIN books USING (book) JOIN daily_rv USING (book, session_date) "
-        "WHERE usable AND instrument IN instruments GROUP BY ALL "
-        "HAVING count(*) = len(instruments) ORDER BY session_date DESC, max(fitted_at) DESC, book"
-    ).to_dicts()
-    fits = [f for f in fits if book in (None, f["book"]) and date in (None, f["session_date"])]
-    if not fits:
-        sys.exit("No such complete session has a fit. Run `rvcast fit --as-of DATE` for one.")
-    fit, names = fits[0], fits[0]["instruments"]
+    def query(sql: str) -> pl.DataFrame:
+        answer = run("sql", sql, "--format", "json")
+        return pl.read_json(io.BytesIO(answer), infer_schema_length=None)
+
+    def newest_complete_session() -> dict:
+        for row in query(COMPLETE_SESSIONS).iter_rows(named=True):
+            if book in (None, row["book"]) and date in (None, row["session_date"]):
+                return row
+        sys.exit('No such session is complete. See rvcast sql "FROM daily_rv".')
+
+    fit = newest_complete_session()
+    if fit["fit_id"] is None:
+        run("fit", "--book", fit["book"], "--as-of", fit["session_date"])
+        fit = newest_complete_session()
+    names = fit["instruments"]
     steps = query(
         "SELECT instrument, step_time, minutes, m, accrued FROM seasonality "
         "JOIN activity USING (fit_id, book, session_date, instrument) "
@@ -146,8 +158,9 @@ def densities(day: Day) -> Figure:
     known = day.accrued[steps, :2]
     laws = [day.process.remainder(step / count, day.accrued[step]) for step in steps]
     laws = [law.marginal(range(len(shown))) for law in laws]
-    highs = [actual, *(x + law.quantile(0.98) for x, law in zip(known, laws, strict=True))]
-    grid = np.linspace(0, 1.1 * np.max(highs, axis=0), 120).T
+    highs = [x + law.quantile(0.999) for x, law in zip(known[1:], laws[1:], strict=True)]
+    highs += [actual, laws[0].quantile(0.75)]  # The open's long tail would dwarf the rest.
+    grid = np.linspace(0, 1.2 * np.max(highs, axis=0), 150).T
     points = np.stack(np.meshgrid(*grid), axis=-1)
     for ax, step, x, law in zip(axes, steps, known, laws, strict=True):
         density = law.pdf(points - x)
@@ -167,7 +180,7 @@ def main() -> None:
     parser.add_argument("out", type=Path, help="the folder for the pictures")
     parser.add_argument("--workspace", help="the folder with rvcast.toml, for figures 4 to 6")
     parser.add_argument("--book")
-    parser.add_argument("--date", help="a session that has a fit, as 2018-03-27")
+    parser.add_argument("--date", help="a session, as 2018-03-27")
     args = parser.parse_args()
 
     process = rvcast.ArchimedeanSurvivalProcess(rvcast.InverseGaussian(mu=10, lam=0.001))

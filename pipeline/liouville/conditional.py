@@ -14,6 +14,7 @@ from pipeline.liouville.standard import Discrete
 
 _NODES = 48
 _MOST_NODES = _NODES * 2**10
+_LEAST_REMAINING = 5e-3  # With less activity, log r spreads too wide for an even grid.
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,15 @@ class Remainder(SmoothLaw):
             return self.first if order == 1 else self.second
         tilted = self.given(self.prior, self.accrued, self.total, self.remaining + order)
         return np.asarray(np.exp(tilted.log_integral - self.log_integral))
+
+    def log_sample(self, size: int, rng: np.random.Generator) -> Floats:
+        """By inverting the CDF on a fine grid, which is quicker to make than the general table."""
+        if self.remaining < _LEAST_REMAINING:
+            return super().log_sample(size, rng)
+        cells = int(np.clip(64 * (self.high - self.low) / self.spacing, 2**13, 2**21))
+        edges = np.linspace(self.low, self.high, cells + 1)
+        mass = np.cumsum(np.exp(self.log_density((edges[1:] + edges[:-1]) / 2)))
+        return np.interp(rng.random(size), np.append(0, mass / mass[-1]), edges)
 
     def log_density(self, u: Floats) -> Floats:
         with np.errstate(divide="ignore"):
@@ -116,7 +126,15 @@ class Remainder(SmoothLaw):
     def _integrated(self) -> Self:
         """Double the nodes until the density's spectrum has died out at the grid's limit."""
         spacing, log_integral, first, second = np.empty((4, len(self.low)))
-        rows, nodes, law = np.arange(len(self.low)), _NODES, self
+        wide = self.remaining < _LEAST_REMAINING
+        for row in np.flatnonzero(wide):
+            prior, log_x = self.prior.take(np.asarray(row)), log_of(self.accrued[row])
+            powers = self.remaining[row] + np.arange(3)
+            logs = np.array([prior.log_kernel(log_x, self.total[row], a) for a in powers])
+            spacing[row], log_integral[row] = 1, logs[0]  # No Fourier series is made of these.
+            first[row], second[row] = np.exp(logs[1:] - logs[0])
+        rows, nodes = np.flatnonzero(~wide), _NODES
+        law = self.take(rows) if wide.any() else self
         while len(rows):
             u = law._grid(nodes)
             height = law.log_density(u)

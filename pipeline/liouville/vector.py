@@ -85,7 +85,9 @@ class Liouville:
         central = np.minimum(levels, 1 - levels) >= _FOURIER_LEVEL
         logs = np.full((len(levels), *a.shape), -np.inf)
         if isinstance(self.law, SmoothLaw) and central.any():
-            logs[central] = fourier.quantiles(self.law, a, total, levels[central])
+            rows = np.flatnonzero(fast.any(1))
+            found = fourier.quantiles(self.law.take(rows), a[rows], total[rows], levels[central])
+            logs[np.ix_(np.flatnonzero(central), rows)] = found
         for row, cells, law in self._shares(~fast | ~central.all()):
             asked = np.flatnonzero(~(central & fast[row, cells[0]]))
             logs[asked[:, None], row, cells] = law.log_quantile(levels[asked])[:, None]
@@ -100,8 +102,10 @@ class Liouville:
         x = self._unscaled(y)
         a, total, fast = self._cells()
         u = log_of(x).reshape(-1, *a.shape)
-        smooth = self.law if isinstance(self.law, SmoothLaw) else None
-        result = fourier.cdf(smooth, a, total, u) if smooth else np.zeros(u.shape)
+        result = np.zeros(u.shape)
+        if isinstance(self.law, SmoothLaw):
+            rows = np.flatnonzero(fast.any(1))
+            result[:, rows] = fourier.cdf(self.law.take(rows), a[rows], total[rows], u[:, rows])
         for row, cells, law in self._shares(~fast):
             result[:, row, cells] = law.tail(u[:, row, cells], upper=False)
         return np.where(self.concentration > 0, result.reshape(x.shape), np.heaviside(x, 1))

@@ -52,11 +52,7 @@ def test_value_at_risk_grows_with_the_days_and_with_dependence(capsys):
 
 @pytest.mark.slow
 def test_all_six_figures_are_drawn(workspace, tmp_path):
-    command = [sys.executable, ROOT / "examples" / "figures.py", tmp_path / "out"]
-    command += ["--workspace", workspace.root]
-    unfitted = subprocess.run(command, capture_output=True, text=True)
-    assert unfitted.returncode == 1
-    assert "rvcast fit" in unfitted.stderr
-    issue(workspace, "eu", at("2025-04-10 12:00"))
+    script = ROOT / "examples" / "figures.py"
+    command = [sys.executable, script, tmp_path / "out", "--workspace", workspace.root]
     subprocess.run(command, check=True)
     assert [file.stat().st_size > 10_000 for file in (tmp_path / "out").iterdir()] == [True] * 6

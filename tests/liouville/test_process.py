@@ -212,6 +212,20 @@ def test_an_instrument_whose_clock_has_run_out_adds_nothing(law):
         assert not values.any()
 
 
+@pytest.mark.parametrize("left", [0.3, 3e-3, 1e-4, 1e-9])
+def test_the_fast_and_the_general_route_agree_up_to_the_last_instant(left):
+    fast, general = (
+        LiouvilleProcess(law, [1, 1]).remainder(1 - left, [0.2, 0.5])
+        for law in (rvcast.LogNormal(0, 1), stats.lognorm(1))
+    )
+    np.testing.assert_allclose(fast.mean(), general.mean(), rtol=1e-7)
+    np.testing.assert_allclose(fast.std(), general.std(), rtol=1e-7)
+    levels = [0.9, 1 - left]
+    np.testing.assert_allclose(fast.quantile(levels), general.quantile(levels), rtol=1e-4)
+    np.testing.assert_allclose(fast.cdf(0.01), general.cdf(0.01), rtol=1e-6)
+    assert fast.logpdf([0.1, 0.2]) == pytest.approx(general.logpdf([0.1, 0.2]))
+
+
 def test_many_states_at_once_match_one_at_a_time():
     process = LiouvilleProcess(LAWS["log-normal"], M)
     elapsed, x = np.array([[0.1, 0.2], [0.9, 1], [1, 1]]), np.array([[0.1, 0.3], [1, 2], [1, 2]])
