@@ -1,0 +1,34 @@
+"""Replay the demo's simulated day through the real flows."""
+
+import threading
+from collections.abc import Iterator
+from datetime import timedelta
+
+from flows import live
+from pipeline.steps.demo import BOOK, Market
+from pipeline.steps.replay import workspace_now
+from pipeline.steps.times import local
+from pipeline.steps.timetable import SETTLE_AFTER, Job, jobs, prepare_time
+
+
+def load_history(market: Market) -> None:
+    run = live.ingest.with_options(flow_run_name="simulated history")
+    run(str(market.workspace.root), [str(path) for path in market.files])
+
+
+def day_of(market: Market) -> list[Job]:
+    book, session = market.workspace.book(BOOK), market.session
+    start = prepare_time(book, session) - timedelta(seconds=1)
+    return jobs(book, timedelta(0), start, session.closes + SETTLE_AFTER)
+
+
+def replay(market: Market, pause: float, stop: threading.Event) -> Iterator[Job]:
+    """Move the clock to each job in turn, deliver the bars so far, and run the job's flow."""
+    workspace = market.workspace
+    for job in day_of(market):
+        if stop.wait(pause):
+            return
+        market.advance(workspace_now(workspace), job.due)
+        name = f"{BOOK} {local(job.due, workspace.book(BOOK))}"
+        getattr(live, job.flow).with_options(flow_run_name=name)(str(workspace.root), BOOK)
+        yield job

@@ -1,0 +1,61 @@
+"""The scheduled use cases: the steps as `serve` runs them, on the workspace's clock."""
+
+from datetime import datetime, timedelta
+
+import polars as pl
+
+from pipeline.config import Book
+from pipeline.errors import UsageError
+from pipeline.market import clock
+from pipeline.market.sessions import Session, session_at
+from pipeline.steps.checkpoint import Issued, issue
+from pipeline.steps.replay import replay_clock, workspace_now
+from pipeline.steps.timetable import last_closed, patience
+from pipeline.workspace import Workspace
+
+
+def issue_scheduled(workspace: Workspace, name: str, at: datetime) -> Issued:
+    """Issue a checkpoint for the live record, as late if its time is long past."""
+    late = workspace_now(workspace) > at + patience(workspace, workspace.book(name)).late_after
+    return issue(workspace, name, at, origin="scheduled", late=late, now=replay_clock(workspace))
+
+
+def bar_needed(book: Book, at: datetime) -> datetime | None:
+    """The end of the newest bar that a forecast at this time can use; None if it is closed."""
+    session = session_at(book, at)
+    if session is None:
+        return None
+    done = session.steps_done(at)
+    return clock.instant(session.ends[done - 1]) if done else last_close(book, session)
+
+
+def last_close(book: Book, session: Session) -> datetime:
+    """When the session before this one closed."""
+    before = last_closed(book, session.opens)
+    return before.closes if before else session.opens
+
+
+def refuse_future(workspace: Workspace, at: datetime) -> None:
+    """A run starts a little early and waits, but not for a time that is far off."""
+    if at > workspace_now(workspace) + timedelta(minutes=5):
+        raise UsageError(f"{at:%F %R} UTC has not come. Schedule the run for then instead.")
+
+
+def status_of(rows: pl.DataFrame) -> str:
+    """Of a checkpoint's rows of `forecasts`: `ok`, or what is amiss with any of them."""
+    return " and ".join(sorted(set(rows["status"]) - {"ok"})) or "ok"
+
+
+def scores_readout(scores: pl.DataFrame) -> list[dict[str, object]]:
+    """A session's rows of `scores`, as a table with a line for each model and horizon."""
+    count = pl.col("forecasts").sum()
+    return (
+        scores.group_by("model", "horizon")
+        .agg(
+            count,
+            qlike=((pl.col("qlike") * pl.col("forecasts")).sum() / count).round(4),
+            coverage90=((pl.col("below_q95") - pl.col("below_q05")).sum() / count).round(3),
+        )
+        .sort("model", "horizon")
+        .to_dicts()
+    )

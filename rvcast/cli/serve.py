@@ -1,0 +1,102 @@
+"""`rvcast serve`."""
+
+import logging
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from pipeline.errors import RvcastError
+from rvcast.cli.common import WorkspaceOption, open_workspace
+
+if TYPE_CHECKING:
+    from pipeline.workspace import Workspace
+
+PortOption = Annotated[
+    int, typer.Option(metavar="P", min=0, max=65_535, help="The monitor's port.")
+]
+PrefectPortOption = Annotated[
+    int, typer.Option(metavar="Q", min=0, max=65_535, help="The port of Prefect's API and UI.")
+]
+HostOption = Annotated[
+    str, typer.Option(metavar="ADDRESS", help="The monitor's address. Prefect stays on loopback.")
+]
+
+
+def serve(
+    port: PortOption = 8050,
+    prefect_port: PrefectPortOption = 4200,
+    host: HostOption = "127.0.0.1",
+    workspace: WorkspaceOption = None,
+) -> None:
+    """Run every book's schedule, the feeds, the monitor and Prefect, until stopped."""
+    with stop_on_signals() as stop:
+        _serve(open_workspace(workspace), host, port, prefect_port, stop)
+
+
+def _serve(
+    workspace: "Workspace", host: str, port: int, prefect_port: int, stop: threading.Event
+) -> None:
+    from flows.server import prefect_api, sole_server
+    from pipeline.steps.alerts import Alerter
+    from pipeline.steps.feeds import check_feeds
+    from pipeline.steps.replay import replay_clock
+
+    if replay_clock(workspace):
+        raise RvcastError(
+            f"{workspace.root} is the demo's, and its clock stands on a simulated day. Run "
+            "`rvcast demo --serve`, or start a workspace of your own with `rvcast init DIR`."
+        )
+    check_feeds(workspace)
+    alerter, log = Alerter(workspace), _log_to_stderr()
+    with sole_server(workspace.root), monitor_at(workspace, host, port) as monitor:
+        log.info("Starting Prefect")
+        with prefect_api(workspace, prefect_port, stop) as api:
+            from flows.supervisor import Supervisor
+
+            supervisor = Supervisor(workspace, api, alerter, stop)
+            print(
+                f"Serving {', '.join(workspace.settings.books)}. Ctrl-C stops.\n"
+                f"Monitor: {monitor}\nPrefect: {api.ui}\nInbox:   {workspace.inbox}\n"
+                f"SQL:     {workspace.catalogue}",
+                flush=True,
+            )
+            supervisor.run()
+    log.info("Stopped")
+
+
+def monitor_at(workspace: "Workspace", host: str, port: int) -> AbstractContextManager[str]:
+    from rvcast.monitor.server import running
+
+    return running(workspace, host=host, port=port)
+
+
+@contextmanager
+def stop_on_signals() -> Iterator[threading.Event]:
+    """Ctrl-C or SIGTERM sets the event, which asks for an orderly stop. A second ends at once."""
+    stop, signals = threading.Event(), (signal.SIGINT, signal.SIGTERM)
+
+    def ask(number: int, _: object) -> None:
+        signal.signal(number, signal.SIG_DFL)
+        stop.set()
+
+    before = [signal.signal(number, ask) for number in signals]
+    try:
+        yield stop
+    except KeyboardInterrupt:  # How a start-up that was asked to stop gives up.
+        pass
+    finally:
+        for number, handler in zip(signals, before, strict=True):
+            signal.signal(number, handler)
+
+
+def _log_to_stderr() -> logging.Logger:
+    handler, log = logging.StreamHandler(), logging.getLogger("rvcast")
+    handler.setFormatter(logging.Formatter("{asctime} {levelname:<7} {message}", "%F %T%z", "{"))
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    return log
