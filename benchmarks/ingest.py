@@ -83,15 +83,15 @@ def run(rows: int = 3_000_000, repeats: int = 5, scaling: bool = True) -> None:
         ours = statistics.median(seconds for _, (seconds, _) in pairs)
         peak = max(megabytes for _, (_, megabytes) in pairs)
         print(
-            f"ingest of {rows:,} simulated rows: {ours:.2f} s and {peak:,.0f} MB; DuckDB's bare load "
-            f"{bare:.2f} s; ratio {ours / bare:.2f} (target: at most 3)"
+            f"ingest of {rows:,} simulated rows: {ours:.2f} s and {peak:,.0f} MB; "
+            f"DuckDB's bare load {bare:.2f} s; ratio {ours / bare:.2f} (target: at most 3)"
         )
         if scaling:
             write_bars(folder / "bars.csv", 10 * rows)
             seconds, peak = _measure(folder, config, *ingest)
             print(
-                f"ten times the rows, once: {seconds:.1f} s; ratio {seconds / ours:.1f} (target: at "
-                f"most 12); {peak:,.0f} MB (target: under 2,000)"
+                f"ten times the rows, once: {seconds:.1f} s; ratio {seconds / ours:.1f} "
+                f"(target: at most 12); {peak:,.0f} MB (target: under 2,000)"
             )
 
 

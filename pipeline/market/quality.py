@@ -17,6 +17,7 @@ SUSPECT_MOVE = 0.04  # A smaller move in one bar is believed at once.
 SUSPECT_MULTIPLE = 20  # So is one below this multiple of the recent mean absolute move.
 WILD_MOVE = 0.25  # A larger one must last for three more bars, not one.
 LEVEL_SHIFT = np.log(2)  # A larger one that lasts is a change of units, not a return.
+NOTABLE_MOVE = 0.0025  # A smaller one is never reported.
 RECENT_BARS = 60
 STALE_MINUTES = 30
 STALE_CHANCE = 1e-4
@@ -49,7 +50,10 @@ def screen(bars: Bars, starts: Flags, last_of_span: Flags) -> Screening:
     is held back, unless its span is over and the move is not wild.
     """
     price, ts = np.log(bars.close), bars.ts
-    moves = np.abs(np.diff(price, prepend=price[:1])) * ~starts
+    # The first bar of a run has only its own open to be judged by.
+    opening = np.log(np.where(np.isnan(bars.open[starts]), bars.close[starts], bars.open[starts]))
+    moves = np.abs(np.diff(price, prepend=price[:1]))
+    moves[starts] = np.abs(price[starts] - opening)
     result = Screening(np.ones(len(ts), dtype=bool), ts.copy(), starts.copy(), [])
     edges = np.append(np.flatnonzero(starts), len(ts))
     pending, last_good = np.flatnonzero(moves > SUSPECT_MOVE).tolist()[::-1], -1
@@ -61,6 +65,8 @@ def screen(bars: Bars, starts: Flags, last_of_span: Flags) -> Screening:
         begin, end = edges[run - 1], edges[run]
         before = np.arange(max(begin, i - RECENT_BARS), i)
         recent = price[before[result.keep[before]]]
+        if not len(recent):
+            recent = opening[run - 1 : run]
         move = abs(price[i] - recent[-1])
         usual = np.abs(np.diff(recent)).mean() if len(recent) > 1 else 0.0
         if move <= max(SUSPECT_MOVE, min(SUSPECT_MULTIPLE * usual, WILD_MOVE)):
@@ -72,6 +78,7 @@ def screen(bars: Bars, starts: Flags, last_of_span: Flags) -> Screening:
         if len(undone):
             back = i + 1 + int(undone[0])
             result.keep[i:back] = False
+            result.breaks[back] = result.breaks[i]
             result.issues.extend(
                 Issue(ts[k], "bad_tick", "set aside", f"{what}, then back to {bars.close[back]:g}")
                 for k in range(i, back)
@@ -83,8 +90,9 @@ def screen(bars: Bars, starts: Flags, last_of_span: Flags) -> Screening:
             settled = i + len(after)
             waiting = slice(i, settled + 1)
             result.known_at[waiting] = np.maximum(result.known_at[waiting], ts[settled])
-            result.breaks[i] = move > LEVEL_SHIFT
-            kind, action = ("level_shift", "no return") if result.breaks[i] else ("jump", "kept")
+            shift = move > (WILD_MOVE if result.breaks[i] else LEVEL_SHIFT)
+            result.breaks[i] |= shift
+            kind, action = ("level_shift", "no return") if shift else ("jump", "kept")
             result.issues.append(Issue(ts[i], kind, action, f"{what} in one bar"))
             last_good = i
         else:
@@ -130,10 +138,30 @@ def grade(
 def lone_steps(returns: Floats, session: Ints, ends: Ints) -> list[Issue]:
     """Returns that make up most of their session's variance, as an unmarked roll does."""
     squares = returns**2
-    lone = (squares > 0.6 * np.bincount(session, squares)[session]) & (squares > 0.0025**2)
+    lone = (squares > 0.6 * np.bincount(session, squares)[session]) & (squares > NOTABLE_MOVE**2)
     return [
         Issue(ends[k], "step", "kept", f"{returns[k]:+.2%} in one step: news, or an unmarked roll")
         for k in np.flatnonzero(lone)
+    ]
+
+
+def spikes(returns: Floats, session: Ints, ends: Ints) -> list[Issue]:
+    """Moves too small to hold back that the next step undid, and that swamp their session."""
+    there, back = returns[:-1], returns[1:]
+    undone = (np.abs(there + back) < np.abs(there) / 10) & (session[:-1] == session[1:])
+    swamps = there**2 + back**2 > 0.6 * np.bincount(session, returns**2)[session[:-1]]
+    return [
+        Issue(ends[k], "spike", "kept", f"{returns[k]:+.2%} and straight back: perhaps a bad tick")
+        for k in np.flatnonzero(undone & swamps & (np.abs(there) > NOTABLE_MOVE))
+    ]
+
+
+def wild_ranges(bars: Bars) -> tuple[Flags, list[Issue]]:
+    """Bars whose close is sound, but whose high or low is too far from it to be a price."""
+    wild = np.maximum(bars.high / bars.close, bars.close / bars.low) > np.exp(WILD_MOVE)
+    return wild, [
+        Issue(ts, "bad_range", "range not used", f"high {high:g} and low {low:g}")
+        for ts, high, low in zip(bars.ts[wild], bars.high[wild], bars.low[wild], strict=True)
     ]
 
 

@@ -93,6 +93,7 @@ def on_grid(bars: Bars, timeline: Timeline) -> Returns:
     )
     seen = _seen(timeline, bars.ts[inside], screening.known_at[keep][inside], stalled)
 
+    wild, range_issues = quality.wild_ranges(bars)
     session = span_session[span]
     numbers = np.arange(len(timeline.sessions))
     first, past = np.searchsorted(session, numbers), np.searchsorted(session, numbers, "right")
@@ -103,7 +104,7 @@ def on_grid(bars: Bars, timeline: Timeline) -> Returns:
         quality=grades,
         seen=seen,
         fine=np.where(count > 1, path / np.sqrt(np.maximum(count, 1)), np.nan),
-        ranges=_ranges(bars.high[inside], bars.low[inside], count),
+        ranges=_ranges(np.where(wild, np.nan, bars.high)[inside], bars.low[inside], count),
         volume=np.where(count > 0, np.bincount(step, bars.volume[inside], steps), np.nan),
         first_price=np.append(price - own_move, np.nan)[first],
         last_price=np.append(price, np.nan)[last],
@@ -112,6 +113,8 @@ def on_grid(bars: Bars, timeline: Timeline) -> Returns:
         issues=[
             *screening.issues,
             *run_issues,
+            *range_issues,
+            *quality.spikes(returns, timeline.session, timeline.ends),
             *quality.lone_steps(returns, timeline.session, timeline.ends),
         ],
     )
@@ -157,8 +160,9 @@ def _seen(timeline: Timeline, ts: Ints, known_at: Ints, stalled: Ints) -> Ints:
     """Per step: how many of its session's steps were settled by the time it ended."""
     newest = np.append(0, ts)[np.searchsorted(known_at, timeline.ends, "right")]
     settled = np.searchsorted(timeline.ends, newest, "right")
-    before_stall = np.arange(1, len(stalled) + 1) - stalled
-    return np.maximum(np.minimum(settled, before_stall) - timeline.offsets[timeline.session], 0)
+    # The stall is that of the last settled step: a bar that is held back has not yet ended it.
+    before_stall = settled - np.append(0, stalled)[settled]
+    return np.asarray(np.maximum(before_stall - timeline.offsets[timeline.session], 0))
 
 
 def _ranges(high: Floats, low: Floats, count: Ints) -> Floats:

@@ -8,6 +8,7 @@ import polars as pl
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from pipeline.arrays import Flags
 from pipeline.config import Book
 from pipeline.market import contracts, realized
 from pipeline.market.bars import Bars, Issue
@@ -33,6 +34,7 @@ def grid_rows(
     closed = [day for day in days if day.date not in trading]
     timeline = Timeline.of(open_days) if open_days else None
     legs: dict[str, Returns] = {}
+    traded: dict[str, Flags] = {}
     for name in book.instruments:
         bars = bars_of(name)
         issues = _on_closed_days(bars, closed)
@@ -40,10 +42,17 @@ def grid_rows(
             yield pl.DataFrame(), _issue_rows(name, issues, days)
             continue
         series = on_grid(bars, timeline)
+        traded[name] = _has_bars(series, timeline)
         if any(name in weights for weights in book.spreads.values()):
             legs[name] = series
         rows = _series_rows(name, series, timeline, first, now)
         yield rows.with_columns(is_spread=False), _issue_rows(name, issues + series.issues, days)
+    for name, has_bars in traded.items():
+        missed = np.flatnonzero(np.any([*traded.values()], axis=0) & ~has_bars)
+        if over := [open_days[number] for number in missed if open_days[number].closes <= now]:
+            detail = "no bar all session, though others in the book have some"
+            issues = [Issue(day.ends[0], "missing_session", "no session", detail) for day in over]
+            yield pl.DataFrame(), _issue_rows(name, issues, days)
     for name, weights in book.spreads.items():
         if timeline is not None:
             series = combine([(weight, legs[leg]) for leg, weight in weights.items() if weight])
@@ -57,7 +66,7 @@ def _series_rows(
     offsets, bar = timeline.offsets, timeline.bar_minutes
     measures = realized.measures(series.returns, timeline.session, offsets)
     over = timeline.ends[offsets[1:] - 1] <= micros(now)
-    has_bars = np.bincount(timeline.session, series.quality != Step.MISSING) > 0
+    has_bars = _has_bars(series, timeline)
     accrued, faults = np.zeros(len(series.returns)), []
     for number, wanted in enumerate(has_bars):
         steps = slice(offsets[number], offsets[number + 1])
@@ -109,6 +118,10 @@ def _series_rows(
     return frame.with_columns(**present, instrument=pl.lit(name)).filter(
         pl.Series(has_bars), pl.col("session_date") >= first
     )
+
+
+def _has_bars(series: Returns, timeline: Timeline) -> Flags:
+    return np.logical_or.reduceat(series.quality != Step.MISSING, timeline.offsets[:-1])
 
 
 def _arrow(values: NDArray[np.generic]) -> pa.Array:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from pipeline.errors import UsageError
-from rvcast.cli.common import WorkspaceOption, console, open_workspace, progress_bars, table, warn
+from rvcast.cli.common import WorkspaceOption, open_workspace, progress_bars, warn
 
 if TYPE_CHECKING:
     from pipeline.config import Settings
@@ -118,20 +118,18 @@ def _print_readings(readings: "list[Reading]") -> None:
 
 
 def _print_instruments(report: "IngestReport", settings: "Settings") -> None:
-    headers = ("instrument", "book", "first bar ends", "last bar ends")
-    listing = table(*headers, "new", "revised", "unchanged", text_columns=len(headers))
+    """Times are the ends of bars, on the clock of the instrument's book."""
+    zones = {name: book.zone for book in settings.books.values() for name in book.instruments}
+    rows = [("instrument", "first bar ends", "last bar ends", "new", "revised", "unchanged")]
     for name, tally in report.instruments.items():
-        books = {title: book for title, book in settings.books.items() if name in book.instruments}
-        zone = next((book.zone for book in books.values()), UTC)
-        listing.add_row(
-            name,
-            ", ".join(books) or "(none)",
-            *(f"{at.astimezone(zone):%F %R %Z}" for at in tally.span),
-            *(f"{count:,}" for count in (tally.new, tally.revised, tally.unchanged)),
-        )
-    if listing.row_count:
-        console().print(listing)
-        print()
+        first, last = (at.astimezone(zones.get(name, UTC)) for at in tally.span)
+        new, revised, unchanged = (f"{n:,}" for n in (tally.new, tally.revised, tally.unchanged))
+        rows.append((name, f"{first:%F %R}", f"{last:%F %R %Z}", new, revised, unchanged))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        cells = zip(row, "<<<>>>", widths, strict=True)
+        print("  ".join(f"{cell:{side}{width}}" for cell, side, width in cells))
+    print()
 
 
 def _print_outcome(report: "IngestReport", dry_run: bool) -> None:

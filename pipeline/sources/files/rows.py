@@ -39,6 +39,7 @@ class Rows:
         self._decimal = options.decimal or self._decimal_mark()
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
+        empty = self._plan.series
         for chunk in self._chunks():
             if self._table.separator:
                 chunk = self._well_shaped(chunk)
@@ -50,7 +51,14 @@ class Rows:
                     times[place] = parse_times(_time_cells(chunk, series), self._order)
                 parts.append(self._values(chunk, series, times[place]))
             self._check_mostly_readable()
+            empty = [
+                s
+                for s, part in zip(self._plan.series, parts, strict=True)
+                if s in empty and part.is_empty()
+            ]
             yield pl.concat(parts)
+        if names := [series.symbol for series in empty if series.symbol]:
+            self._reading.warn(f"There are no prices under {quoted(', '.join(names))}.")
 
     def symbols(self, role: str) -> set[str]:
         """Every distinct cell of a column, from a pass of its own over the file."""
