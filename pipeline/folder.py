@@ -14,4 +14,8 @@ def find_root(folder: Path | str) -> Path:
             f"{root} has no {CONFIG_NAME}. Run `rvcast init` there, or name a workspace with "
             "--workspace."
         )
+    if "?" in str(root):
+        raise ConfigError(
+            f'DuckDB cannot write under {root}, because of the "?". Rename the folder.'
+        )
     return root

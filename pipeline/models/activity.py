@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 from scipy.special import digamma, gammaln, zeta
 
-from pipeline.arrays import Floats
+from pipeline.arrays import Flags, Floats
 from pipeline.market.grid import Grid
 from pipeline.market.quality import Step
 
@@ -36,13 +36,28 @@ class Shares:
         # A session's smallest move stands for its tick, so no tick size need be configured.
         tick = np.where(squares > 0, squares, np.inf).min(1, keepdims=True)
         used &= np.isfinite(tick)
-        total = np.maximum(squares.sum((1, 2), keepdims=True), 1e-300)
-        level = np.where(squares > 0, squares, tick / 4) / total
         censored = used & (squares == 0)
-        return cls(used * 1.0, squares / total, np.log(np.where(used, level, 1)), censored * 1.0)
+        total = np.maximum(squares.sum((1, 2), keepdims=True), 1e-300)
+        logs = np.log(np.where(used, np.where(censored, tick / 4, squares), 1) / total)
+        logs -= _rounding_bias(squares, used, np.where(censored.any(1, keepdims=True), tick, 0))
+        return cls(used * 1.0, squares / total, logs * used, censored * 1.0)
 
     def sessions(self, rows: slice) -> Self:
         return type(self)(*(values[rows] for values in vars(self).values()))
+
+
+def _rounding_bias(squares: Floats, used: Flags, tick: Floats) -> Floats:
+    """How far log X lies above its mean over the returns that round to the same ticks.
+
+    These are Sheppard's corrections, to second order in the tick. `tick` (S, 1, n) is its square.
+    """
+    count = used.sum(1, keepdims=True)
+    coarse = np.minimum(tick * count / np.maximum(squares.sum(1, keepdims=True), 1e-300), 2)
+    inflation = (coarse * squares).sum((1, 2), keepdims=True) / np.maximum(
+        squares.sum((1, 2), keepdims=True), 1e-300
+    )
+    own = np.where(squares > 0, tick / np.maximum(squares, 1e-300) / 12 + coarse / 6, 0)
+    return np.asarray(own - inflation / 12)
 
 
 def estimate(shares: Shares, method: str) -> tuple[Floats, Floats]:
@@ -57,15 +72,25 @@ def estimate(shares: Shares, method: str) -> tuple[Floats, Floats]:
 
 
 def standard_errors(shares: Shares, method: str, rho: Floats, m: Floats) -> Floats:
-    """Of m given rho, taking sessions as independent but not the steps within one."""
+    """Of m, from each session's influence: sessions are taken as independent, but not their steps."""
+    alpha, weight = m * rho, (shares.used * rho).sum(1)
+    count, censored = shares.used.sum(0), shares.censored.sum(0)
+    first, second = _of_totals(weight, m)
+    # Each session's score for each cell's parameter, and the cell's own information.
+    scores = shares.log_share + shares.used * (first[:, None, None] - digamma(alpha))
+    scores -= shares.censored / alpha
+    information = np.maximum(count * zeta(2, alpha) - censored / alpha**2, 1e-9)
     if method == "moments":
-        influence = _moment_activity(shares, m * rho / m.sum())[1]
+        influence = _moment_activity(shares, alpha / m.sum())[1]
+    elif method == "joint":
+        direct, pull = (scores / information).sum(1), (1 / information).sum(0) * second.sum()
+        influence = direct + np.outer(direct.sum(1), pull / (1 - pull.sum()))
     else:
-        alpha, weight = m * rho, (shares.used * rho).sum(1)
-        cells = shares.log_share - shares.used * digamma(alpha) - shares.censored / alpha
-        scores = (cells * rho).sum(1) + _of_totals(weight, m)[0][:, None] * weight
-        hessian = _hessian(weight, shares.used.sum(0), shares.censored.sum(0), rho, m)
-        influence = np.linalg.solve(hessian, scores.T).T
+        # The error in rho reaches m too.
+        surplus = (shares.share - shares.used * alpha / m.sum()) / np.maximum(count, 1)
+        of_rho = (surplus - rho * surplus.sum(1, keepdims=True)) * m.sum() / m
+        moved = (rho * scores - alpha * information * of_rho).sum(1)
+        influence = np.linalg.solve(_hessian(weight, count, censored, rho, m), moved.T).T
     return np.asarray(np.sqrt((influence**2).sum(0)))
 
 

@@ -1,5 +1,6 @@
 """Run a user's SQL, read-only."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,6 +12,8 @@ import duckdb
 from pipeline.errors import StoreError, UsageError
 from pipeline.store.files import Connection, literal
 from pipeline.store.reader import reading
+
+_QUERY = re.compile(r"(\s|--.*\n)*(pivot|select|from|with)\b", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -46,11 +49,14 @@ def ask(root: Path, query: str, zone: str = "UTC") -> Iterator[Answer]:
 def _check_reads_only(connection: Connection, query: str) -> None:
     # Settings alone do not make a connection read-only: COPY TO would still write a file.
     statements = connection.extract_statements(query)
-    # PIVOT expands to CREATE statements with no text of their own, for its temporary types.
-    written = [s for s in statements if s.query.strip() or s.type != duckdb.StatementType.CREATE]
-    if any(statement.type != duckdb.StatementType.SELECT for statement in written):
-        raise StoreError("rvcast sql only reads: give it a SELECT, FROM, DESCRIBE or SHOW query.")
-    if len(written) != 1:
+    for statement in statements:
+        # A query with a PIVOT counts as several statements: it makes temporary types for itself.
+        pivots = statement.type == duckdb.StatementType.MULTI and _QUERY.match(statement.query)
+        if statement.type != duckdb.StatementType.SELECT and not pivots:
+            raise StoreError(
+                "rvcast sql only reads: give it a SELECT, FROM, DESCRIBE or SHOW query."
+            )
+    if len(statements) != 1:
         raise UsageError('Give one query, as in: rvcast sql "FROM latest_forecasts".')
 
 
