@@ -1,17 +1,15 @@
 """`rvcast monitor`."""
 
-import signal
-import time
-from contextlib import suppress
 from typing import Annotated
 
 import typer
 
 from rvcast.cli.common import WorkspaceOption, open_workspace, warn
+from rvcast.cli.serve import PortOption, monitor_at, stop_on_signals
 
 
 def monitor(
-    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free port.")] = 8050,
+    port: PortOption = 8050,
     host: Annotated[
         str,
         typer.Option(
@@ -21,11 +19,7 @@ def monitor(
     workspace: WorkspaceOption = None,
 ) -> None:
     """Serve the monitor's pages and its JSON API, and schedule nothing."""
-    from rvcast.monitor.server import running
-
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with suppress(KeyboardInterrupt), running(open_workspace(workspace), host, port) as url:
-        print(url, flush=True)
-        warn("The monitor is running. Press Ctrl-C to stop it.")
-        while True:
-            time.sleep(3600)
+    with stop_on_signals() as stop, monitor_at(open_workspace(workspace), host, port) as url:
+        print(f"Monitor: {url}", flush=True)
+        warn("Ctrl-C stops.")
+        stop.wait()

@@ -104,7 +104,8 @@ def _page(source: Source, request: Request) -> str:
 def _first_book(views: Views) -> str:
     """The first that has bars, if any has."""
     books = views.books()
-    return next((data for data in books if not data.daily_rv().is_empty()), books[0]).name
+    filled = (data for data in books if len(books) == 1 or not data.daily_rv().is_empty())
+    return next(filled, books[0]).name
 
 
 def _explain(workspace: Workspace, request: Request, error: Exception) -> Response:

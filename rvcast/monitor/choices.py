@@ -25,4 +25,5 @@ def shown_series(query: QueryParams, book: Book) -> list[str]:
     """The instruments and spreads to draw, in the book's order."""
     if chosen := {one_of(name, "instrument", book.series) for name in query.getlist("show")}:
         return [name for name in book.series if name in chosen]
-    return list(book.series if len(book.series) <= _MOST_SHOWN_AT_FIRST else book.series[:2])
+    names = book.instruments
+    return list(names if len(names) <= _MOST_SHOWN_AT_FIRST else names[:2])

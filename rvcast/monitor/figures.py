@@ -27,7 +27,10 @@ def series_colour(number: int) -> str:
     """Past the palette, hues step by the golden angle, which keeps neighbours apart."""
     if number < len(_PALETTE):
         return _PALETTE[number]
-    rgb = colorsys.hls_to_rgb(number * 0.381966 % 1, (0.44, 0.52, 0.60)[number % 3], 0.45)
+    hue = number * 0.381966 % 1
+    # Yellows look light and blues dark, so the lightness leans the other way.
+    brightness = colorsys.rgb_to_yiq(*colorsys.hls_to_rgb(hue, 0.5, 1))[0]
+    rgb = colorsys.hls_to_rgb(hue, 0.68 - 0.3 * brightness, (0.35, 0.6)[number % 2])
     return "#" + bytes(round(255 * part) for part in rgb).hex()
 
 

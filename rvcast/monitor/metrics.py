@@ -47,7 +47,7 @@ def _of_book(data: BookViews) -> Iterator[Sample]:
         yield "rvcast_last_checkpoint_timestamp_seconds", book, row["checkpoint"].timestamp()
         if row["origin"] == "scheduled":
             latency = row["issued_at"] - row["checkpoint"]
-            yield "rvcast_checkpoint_latency_seconds", book, latency.total_seconds()
+            yield "rvcast_checkpoint_latency_seconds", book, max(0, latency.total_seconds())
     for row in rows:
         labels = book | {"instrument": row["instrument"], "horizon": row["horizon"]}
         yield "rvcast_forecast_volatility_ratio", labels, row["annualised_vol"]

@@ -73,7 +73,7 @@ class BookViews:
     def daily_rv(self) -> pl.DataFrame:
         """Each series' daily RV, and how far into each session its bars reach."""
         return self.frame(
-            "SELECT session_date, instrument, rv, usable, reason, steps_known FROM daily_rv "
+            "SELECT session_date, instrument, rv, usable, steps_known FROM daily_rv "
             "WHERE book = $1 ORDER BY session_date"
         )
 

@@ -36,14 +36,12 @@ def accumulation(
         for part, style in ((slice(done + 1), {"width": 2}), (slice(done, None), {"width": 1})):
             hover = _hover(labels, steps[part], "%{y:.3f}")
             traces.append(figures.line(steps[part], accrued[part], name, colour, style, **hover))
-        ahead = rows.filter(pl.col("horizon") != "day", instrument=name, checkpoint=at or times[0])
-        if not ahead.is_empty():
+        if at:
+            ahead = rows.filter(pl.col("horizon") != "day", instrument=name, checkpoint=at)
             traces = _fan(ahead, name, colour, labels) + traces
 
-    # The axes stay still as the slider moves.
-    highs = rows.filter(pl.col("instrument").is_in(shown), horizon="day")["q95"] * _PERCENT_SQUARED
     return figures.figure(
-        [*traces, figures.room_for([0], [highs.max() or 0.0])],
+        traces,
         (session.date, shown),
         xaxis=figures.clock_axis(
             [label[:5] for label in labels], data.book.timezone, data.book.bar_minutes
@@ -64,8 +62,10 @@ def _fan(ahead: pl.DataFrame, name: str, colour: str, labels: list[str]) -> list
         for column in ("q05", "q25", "mean", "q75", "q95")
     }
     return [
-        figures.band(steps, total["q05"], total["q95"], figures.translucent(colour, 0.12)),
-        figures.band(steps, total["q25"], total["q75"], figures.translucent(colour, 0.2)),
+        # Where fans overlap their colours mix, so each has an edge to tell it by.
+        figures.band(steps, total["q05"], total["q95"], figures.translucent(colour, 0.08))
+        | {"mode": "lines", "line": {"color": figures.translucent(colour, 0.45), "width": 0.8}},
+        figures.band(steps, total["q25"], total["q75"], figures.translucent(colour, 0.16)),
         figures.line(
             steps,
             total["mean"],

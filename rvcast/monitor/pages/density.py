@@ -16,7 +16,7 @@ from rvcast.monitor.figures import Figure, Trace
 from rvcast.monitor.source import BookViews
 
 MASSES = (0.95, 0.8, 0.5)
-_DRAWS, _NODES = 2000, 40
+_DRAWS, _NODES = 2000, 44
 _SHADE = "#6f83a8"
 
 
@@ -24,8 +24,9 @@ _SHADE = "#6f83a8"
 class Contours:
     """The log density of two variances to come, and the heights above which each of MASSES lies."""
 
-    nodes: Floats  # (nodes, 2)
-    log_density: Floats  # (nodes of the second, nodes of the first)
+    x: Floats
+    y: Floats
+    log_density: Floats  # (y, x)
     levels: Floats
 
 
@@ -38,10 +39,13 @@ def contours(stored: str, columns: tuple[int, int]) -> Contours:
     levels = np.quantile(heights, 1 - np.array(MASSES))
     roots = np.sqrt(draws[heights >= levels[0]])
     low, high = roots.min(0), roots.max(0)
-    margin = 0.1 * (high - low)
-    nodes = np.linspace(np.maximum(low - margin, high / 1000), high + margin, _NODES) ** 2
-    grid = law.logpdf(np.stack(np.meshgrid(*nodes.T), axis=-1))
-    return Contours(nodes, np.maximum(grid, levels[0] - 50), levels)
+    # Few draws fall in the low corner, though the density there is high.
+    low, high = np.maximum(low - (high - low) / 3, high / 1000), high + (high - low) / 8
+    nodes = np.linspace(low, high, _NODES) ** 2
+    grid = np.maximum(law.logpdf(np.stack(np.meshgrid(*nodes.T), axis=-1)), levels[0] - 50)
+    # The axes stretch to the grid, so it is cut back to the outermost contour.
+    up, across = (slice(max(0, at.min() - 1), at.max() + 2) for at in np.nonzero(grid >= levels[0]))
+    return Contours(nodes[across, 0], nodes[up, 1], grid[up, across], levels)
 
 
 def joint_density(
@@ -67,8 +71,10 @@ def joint_density(
     def trace(time: datetime, level: int) -> Trace:
         names, law = laws[time]
         found = contours(law, (names.index(pair[0]), names.index(pair[1])))
-        accrued = np.array([day.filter(checkpoint=time)["accrued"][0] for day in days])
-        x, y = np.sqrt((accrued + found.nodes) * per_year).T
+        x, y = (
+            np.sqrt((day.filter(checkpoint=time)["accrued"][0] + to_come) * per_year)
+            for day, to_come in zip(days, (found.x, found.y), strict=True)
+        )
         return {
             "type": "contour",
             "x": x.round(8).tolist(),
@@ -104,6 +110,7 @@ def joint_density(
             "title": {"text": figures.text(name), "font": {"color": data.colours[name]}},
             "tickformat": ".1~%",
             "showgrid": True,
+            "ticks": "",
         }
         for name in pair
     )

@@ -58,6 +58,7 @@ def _clock(data: BookViews, clocks: pl.DataFrame, name: str, shown: list[str]) -
         own["minutes"],
         name,
         data.colours[name],
+        opacity=0.85,
         customdata=labels[1:],
         hovertemplate="to %{customdata}: %{y:.1f} minutes",
     )
@@ -78,12 +79,12 @@ def _activity(data: BookViews, activity: pl.DataFrame, shown: list[str]) -> Figu
         own, colour = activity.filter(instrument=name), data.colours[name]
         days, m, error = own["session_date"], own["m"], _Z90 * own["std_error"]
         trace = figures.line(days, m, name, colour, hovertemplate="%{x}: %{y:.1f}")
-        if len(own) > 1:
+        if len(own) > 20:
             traces += [figures.band(days, m - error, m + error, figures.translucent(colour, 0.14))]
         else:
             trace |= {
-                "mode": "markers",
-                "error_y": {"array": figures.values(error), "color": colour},
+                "mode": "lines+markers",
+                "error_y": {"array": figures.values(error), "color": colour, "thickness": 1},
             }
         traces.append(trace)
     return figures.figure(

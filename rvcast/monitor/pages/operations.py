@@ -1,5 +1,6 @@
 """Operations: are bars arriving, are forecasts issued on time, and what has gone wrong."""
 
+from collections import Counter
 from datetime import date, datetime, timedelta
 from typing import Any
 
@@ -8,18 +9,18 @@ from starlette.datastructures import QueryParams
 
 from pipeline.market import clock
 from pipeline.market.sessions import Session, checkpoints, next_session, session_on, sessions
+from pipeline.steps.timetable import patience
 from rvcast.monitor import figures
 from rvcast.monitor.figures import Figure
 from rvcast.monitor.source import BookViews
 
 _SESSIONS, _ROWS = 8, 15
-# A checkpoint that has only just come is waiting for its bar, not missing.
-_GRACE = timedelta(minutes=1)
 
 
 def build(data: BookViews, query: QueryParams, now: datetime) -> dict[str, Any]:
     issued = recent_checkpoints(data)
-    timed = issued.filter(origin="scheduled")
+    # The forecast for the open is made beforehand, and in a replay no time passes.
+    timed = issued.filter(pl.col("latency") > 0, origin="scheduled")
     return {
         "coming": next_session(data.book, now),
         "feeds": feeds(data),
@@ -82,31 +83,33 @@ def _sessions(data: BookViews, issued: pl.DataFrame, now: datetime) -> list[dict
     today = now.astimezone(data.book.zone).date()
     # After a long stop, the sessions before it say more than a run of empty ones.
     until = today + timedelta(days=1) if today - last < timedelta(days=_SESSIONS) else last
-    begun = [s for s in sessions(data.book, first, max(until, last)) if s.opens <= now]
+    begun = [
+        s for s in sessions(data.book, first, max(until, last)) if s.opens <= now or s.date == last
+    ]
     states = {
         time: status if origin == "scheduled" else "manual"
         for time, status, origin in issued.select("checkpoint", "status", "origin").rows()
     }
-    return [_session(data, session, states, now) for session in begun[::-1][:_SESSIONS]]
+    # A checkpoint that has only just come is waiting for its bar, not missing.
+    due = scheduled["checkpoint"][0], now - patience(data.views.workspace, data.book).late_after
+    return [_session(data, session, states, due) for session in begun[::-1][:_SESSIONS]]
 
 
 def _session(
-    data: BookViews, session: Session, states: dict[datetime, str], now: datetime
+    data: BookViews, session: Session, states: dict[datetime, str], due: tuple[datetime, datetime]
 ) -> dict[str, Any]:
     cells = [
-        (time, states.get(time) or ("missing" if time + _GRACE < now else "coming"))
+        (time, states.get(time) or ("missing" if due[0] <= time <= due[1] else "idle"))
         for time in map(clock.instant, checkpoints(data.book, session))
     ]
-    due = sum(state != "coming" for _, state in cells)
-    missing = sum(state == "missing" for _, state in cells)
-    return {"day": session.date, "cells": cells, "due": due, "issued": due - missing}
+    count = Counter(state for _, state in cells)
+    owed = len(cells) - count["idle"]
+    return {"day": session.date, "cells": cells, "due": owed, "issued": owed - count["missing"]}
 
 
 def _latency(data: BookViews, timed: pl.DataFrame) -> Figure:
     local = timed["checkpoint"].dt.convert_time_zone(data.book.timezone)
-    timed = timed.with_row_index().with_columns(
-        pl.col("latency").clip(0.01), label=local.dt.strftime("%Y-%m-%d %H:%M %Z")
-    )
+    timed = timed.with_row_index().with_columns(label=local.dt.strftime("%Y-%m-%d %H:%M %Z"))
     traces = [
         figures.line(
             own["index"],
@@ -121,7 +124,7 @@ def _latency(data: BookViews, timed: pl.DataFrame) -> Figure:
     ]
     opens = timed.unique("session_date", keep="first", maintain_order=True)
     return figures.figure(
-        traces,
+        [*traces, figures.room_for([0, 0], [1.0, 10.0])],
         "latency",
         xaxis=figures.axis(
             tickvals=opens["index"].to_list(),
@@ -129,5 +132,5 @@ def _latency(data: BookViews, timed: pl.DataFrame) -> Figure:
             title="checkpoints, by day of the month",
             showgrid=True,
         ),
-        yaxis=figures.axis("seconds", type="log", dtick=1, autorangeoptions={"include": [0.9, 11]}),
+        yaxis=figures.axis("seconds", type="log", dtick=1),
     )

@@ -13,7 +13,7 @@ from rvcast.monitor.choices import MODELS, SOURCES, one_of
 from rvcast.monitor.pages import record_figures
 from rvcast.monitor.source import BookViews
 
-_MISSES = 10
+_MISSES, _ENOUGH_SESSIONS = 10, 20
 
 # Years of a large book's scores are millions of rows, so the store pools them first.
 _POOLED = ", ".join(
@@ -29,21 +29,30 @@ _CHOSEN = (
 
 
 def build(data: BookViews, query: QueryParams, now: datetime) -> dict[str, Any]:
-    """The live record comes first, unless there is only a backtest."""
     horizons = ("rest", *data.book.horizons)
     horizon = one_of(query.get("horizon"), "horizon", horizons)
-    instrument = one_of(query.get("instrument"), "instrument", ("", *data.book.series))
-    asked = query.get("source")
-    sources = [one_of(asked, "source", SOURCES)] if asked else SOURCES
-    records = (record(data, source, horizon, instrument) for source in sources)
-    found = next(filter(None, records), None)
+    if instrument := query.get("instrument", ""):
+        one_of(instrument, "instrument", data.book.series)
+    source = one_of(query.get("source") or _telling_source(data), "source", SOURCES)
     return {
-        "record": found,
-        "source": found["source"] if found else sources[-1],
+        "record": record(data, source, horizon, instrument),
+        "source": source,
         "horizon": horizon,
         "horizons": horizons,
         "instrument": instrument,
     }
+
+
+def _telling_source(data: BookViews) -> str:
+    """The live record, once it is long enough to judge or if there is no backtest."""
+    lengths = dict(
+        data.frame(
+            "SELECT source, count(DISTINCT session_date) FROM scores "
+            "WHERE book = $1 GROUP BY source"
+        ).rows()
+    )
+    needed = _ENOUGH_SESSIONS if "backtest" in lengths else 1
+    return "live" if lengths.get("live", 0) >= needed else "backtest"
 
 
 def record(
@@ -72,6 +81,7 @@ def record(
         "horizon": horizon,
         "backtest": next(iter(runs), None),
         "days": days.to_list(),
+        "telling": len(days) >= _ENOUGH_SESSIONS,
         "reference": reference,
         "judged": judged,
         "verdict": verdict(comparison, judged) if source == "backtest" else None,

@@ -88,7 +88,7 @@ def _coverage(traces: list[Trace], subject: object, xaxis: dict[str, object]) ->
 def pit_histograms(
     scores: pl.DataFrame, models: Sequence[str], subject: object
 ) -> dict[str, Figure]:
-    """Bins run between the stored quantiles. A height is a bin's share of outcomes over its width."""
+    """Bins run between the stored quantiles. A height is a share of outcomes over its width."""
     edges = np.array([0, *LEVELS, 1])
     widths, shares = np.diff(edges), {}
     for model in models:
@@ -96,7 +96,6 @@ def pit_histograms(
         if not counts.is_empty():
             below = np.array([0, *counts.sum().row(0)])
             shares[model] = np.diff(below) / below[-1]
-    tallest = max((share / widths).max() for share in shares.values())
     return {
         model: figures.figure(
             [
@@ -110,7 +109,7 @@ def pit_histograms(
                     customdata=figures.values(share),
                     hovertemplate="%{customdata:.1%} of outcomes: %{y:.2f} times its due",
                 ),
-                figures.room_for([0.5], [tallest]),
+                figures.room_for([0.5], [2.0]),
             ],
             subject,
             xaxis=figures.axis("quantile of the outcome", tickformat=".0%", range=[0, 1]),

@@ -3,6 +3,7 @@
 from datetime import date, datetime
 from typing import Any
 
+import numpy as np
 import polars as pl
 from starlette.datastructures import QueryParams
 
@@ -97,8 +98,11 @@ def _board(data: BookViews, rows: pl.DataFrame, at: datetime) -> dict[str, Any]:
             first, trend = history.row(0, named=True), history["vol"].to_list()
             lines.append({"name": name, "by": current, "first": first, "trend": trend})
     rest = known.filter(horizon="rest")
+    ends = rest.filter(checkpoint=at).select("vol", "vol_q05", "vol_q95", "vol_actual").to_numpy()
+    # One logarithmic scale for all the bands, so that a wild instrument does not flatten the rest.
+    scale = np.log([ends[ends > 0].min(), np.nanmax(ends)])
     return {
         "lines": lines,
-        "band_scale": rest.select("vol_q95", "vol_actual").max_horizontal().max(),
+        "place": lambda vol: f"{np.interp(np.log(vol), scale, (3, 97)) if vol else 3:.1f}%",
         "settled": rest["actual"].is_not_null().any(),
     }

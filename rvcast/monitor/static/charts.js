@@ -30,7 +30,7 @@ function houseStyle(colour) {
     font: { family, size: 11, color: colour("muted") },
     paper_bgcolor: "rgba(0,0,0,0)",
     plot_bgcolor: "rgba(0,0,0,0)",
-    margin: { l: 48, r: 16, t: 8, b: 24, pad: 3 },
+    margin: { l: 48, r: 20, t: 8, b: 24, pad: 3 },
     xaxis: { ...axis, showgrid: false, showline: true },
     yaxis: axis,
     showlegend: false,

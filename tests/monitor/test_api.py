@@ -1,0 +1,112 @@
+"""The routes that programs use."""
+
+import re
+from datetime import datetime
+
+import pytest
+
+from pipeline.steps.replay import set_replay_clock
+from tests.support import at, empty_workspace, query
+
+
+def test_books(client):
+    assert client.get("/api/v1/books").json() == {
+        "simulated": True,
+        "books": [
+            {
+                "book": "eu",
+                "timezone": "Europe/London",
+                "instruments": ["FTSE", "DAX"],
+                "spreads": ["pair"],
+                "horizons": ["rest", "30m", "60m", "day"],
+                "primary_model": "adaptive",
+            }
+        ],
+    }
+
+
+def test_the_latest_forecasts_are_those_of_the_view(desk, client):
+    served = client.get("/api/v1/forecasts/latest?book=eu").json()["forecasts"]
+    stored = query(desk, "FROM latest_forecasts")
+    assert len(served) == len(stored) == 12
+    for row in served:
+        same = stored.filter(instrument=row["instrument"], horizon=row["horizon"]).to_dicts()[0]
+        for name, value in row.items():
+            if isinstance(same[name], datetime):
+                assert datetime.fromisoformat(value) == same[name]
+            elif isinstance(value, str):
+                assert value == str(same[name])
+            else:
+                assert value == pytest.approx(same[name], rel=1e-12, abs=0)
+
+
+def test_a_past_session_is_filtered_and_in_order(client):
+    chosen = {"model": "liouville", "instrument": "pair", "horizon": "30m"}
+    asked = {"book": "eu", "session_date": "2025-04-10", **chosen}
+    rows = client.get("/api/v1/forecasts", params=asked).json()["forecasts"]
+    assert [row["checkpoint"] for row in rows] == [
+        f"2025-04-10T{hour:02d}:00:00Z" for hour in (8, 9, 11, 13, 15)
+    ]
+    assert all(asked.items() <= row.items() and row["actual"] > 0 for row in rows)
+
+
+def test_a_new_checkpoint_is_served_at_once(own_desk, client_of, advance):
+    client = client_of(own_desk)
+
+    def newest():
+        return client.get("/api/v1/forecasts/latest?book=eu").json()["forecasts"][0]["checkpoint"]
+
+    assert newest() == "2025-04-11T11:00:00Z"
+    advance(own_desk, "2025-04-11 14:00")
+    assert newest() == "2025-04-11T13:00:00Z"
+
+
+def test_an_empty_workspace_has_no_forecasts(tmp_path, client_of):
+    client = client_of(empty_workspace(tmp_path))
+    assert client.get("/api/v1/forecasts/latest?book=eu").json()["forecasts"] == []
+    assert "rvcast_simulated 1.0" in client.get("/metrics").text
+
+
+@pytest.mark.parametrize(
+    ("address", "status", "message"),
+    [
+        ("forecasts/latest", 400, "book: Field required"),
+        ("forecasts/latest?book=eu&instrumnet=DAX", 400, "instrumnet"),
+        ("forecasts/latest?book=eu' OR 1=1", 400, "Its books are: eu"),
+        ("forecasts/latest?book=eu&horizon=2h", 400, "rest, 30m, 60m, day"),
+        ("forecasts?book=eu&session_date=10/04/2025", 400, "is not a date"),
+        ("prices", 404, "Not Found"),
+    ],
+)
+def test_a_mistake_is_explained(client, address, status, message):
+    response = client.get(f"/api/v1/{address}")
+    assert response.status_code == status
+    assert message in response.json()["error"]
+
+
+def test_healthz_and_metrics_follow_the_workspaces_health(client, own_desk, client_of):
+    assert client.get("/healthz").json() == {"healthy": True, "problems": []}
+    assert "\nrvcast_healthy 1.0\n" in client.get("/metrics").text
+
+    set_replay_clock(own_desk, at("2025-04-11 16:30"))
+    unwell = client_of(own_desk)
+    response = unwell.get("/healthz")
+    assert response.status_code == 503
+    assert "stale_feed" in [problem["kind"] for problem in response.json()["problems"]]
+    metrics = unwell.get("/metrics").text
+    assert "\nrvcast_healthy 0.0\n" in metrics
+    assert 'rvcast_problems{book="eu",kind="stale_feed"} 1.0' in metrics
+
+
+def test_metrics(desk, client):
+    lines = [line for line in client.get("/metrics").text.splitlines() if line[0] != "#"]
+    samples = {name: float(value) for name, value in (line.split() for line in lines)}
+    assert len(samples) == len(lines)
+    assert all(re.fullmatch(r'[a-z_]+(\{(\w+="\w+",?)+\})?', name) for name in samples)
+    noon = at("2025-04-11 12:00").timestamp()
+    assert samples['rvcast_last_bar_timestamp_seconds{book="eu",instrument="DAX"}'] == noon
+    assert samples['rvcast_last_checkpoint_timestamp_seconds{book="eu"}'] == noon
+    assert samples['rvcast_checkpoint_latency_seconds{book="eu"}'] == 2
+    row = query(desk, "FROM latest_forecasts WHERE instrument = 'DAX' AND horizon = 'rest'")
+    vol = samples['rvcast_forecast_volatility_ratio{book="eu",instrument="DAX",horizon="rest"}']
+    assert vol == pytest.approx(row["annualised_vol"].item())
