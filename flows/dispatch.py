@@ -16,13 +16,13 @@ import httpx
 from prefect import get_client
 from prefect.client.orchestration import SyncPrefectClient
 from prefect.client.schemas import filters
-from prefect.client.schemas.objects import FlowRun, StateType
+from prefect.client.schemas.objects import FlowRun, State, StateType
 from prefect.exceptions import ObjectNotFound, PrefectSignal
 from prefect.flow_engine import run_flow
-from prefect.states import Cancelled, Crashed, Pending, Scheduled, State
+from prefect.states import Cancelled, Crashed, Pending, Scheduled
 
 from flows.deployments import FLOWS, Key, parameters
-from flows.runs import Host, log, run_url
+from flows.runs import Host, log, plain, run_url
 from pipeline.market import clock
 from pipeline.steps.runs import Run
 from pipeline.steps.times import local
@@ -53,10 +53,11 @@ class Dispatcher:
         if self._planned_to < now + 2 * LEAD:
             self._plan(first=False)
         keys = {deployment: key for key, deployment in self._deployments.items()}
-        scheduled: dict[tuple[datetime | None, Key], FlowRun] = {}
+        scheduled: dict[tuple[datetime, Key], FlowRun] = {}
         for found in self._client.get_scheduled_flow_runs_for_deployments(list(keys), now + LEAD):
             run = FlowRun.model_validate(found.model_dump())
-            key, due = keys[run.deployment_id or run.id], run.expected_start_time
+            key = keys[run.deployment_id or run.id]
+            due = plain(run.expected_start_time or now)
             if not run.auto_scheduled:  # Someone has asked for it.
                 self._start(run, key)
             elif (due, key) in self._agenda:
@@ -115,7 +116,7 @@ class Dispatcher:
         for run in (run for run in runs if run.id not in ours):
             self._client.set_flow_run_state(run.id, Crashed(message=_CRASHED), force=True)
             flow, book = keys[run.deployment_id or run.id]
-            times = run.expected_start_time, run.start_time or now, now
+            times = plain(run.expected_start_time or now), plain(run.start_time or now), now
             crashed.append(Run(str(run.id), flow, book, *times, _CRASHED, run_url(str(run.id))))
         return crashed
 

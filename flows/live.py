@@ -1,9 +1,9 @@
 """The flows of a trading day. Each is thin over `pipeline.steps`; `workspace` is a folder."""
 
-from functools import partial
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
-from prefect import Task, flow, get_run_logger
+from prefect import flow, get_run_logger, task
 from prefect.cache_policies import NO_CACHE
 
 from flows.runs import due_time, log, recorded, show_table
@@ -29,8 +29,15 @@ from pipeline.steps.timetable import last_closed, prepare_time
 from pipeline.steps.waiting import wait_for_bars
 from pipeline.workspace import Workspace
 
-# Each step's effect is in the store, so Prefect has nothing to cache or keep.
-_step = partial(Task, cache_policy=NO_CACHE, persist_result=False)
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def _step(function: Callable[P, R], name: str) -> Callable[P, R]:
+    """A step's effect is in the store, so Prefect has nothing to cache or keep."""
+    return task(name=name, cache_policy=NO_CACHE, persist_result=False)(function)
+
+
 _ingest_files = _step(ingest_files, name="read files")
 _collect = _step(inbox.collect, name="read the inbox")
 _pull = _step(feeds.pull_patiently, name="fetch from vendors")

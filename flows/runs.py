@@ -72,7 +72,12 @@ def recorded(folder: str, flow: str, book: str | None = None) -> Iterator[Host]:
 
 def due_time(workspace: Workspace) -> datetime:
     """When this run was due. It may have started a little before."""
-    return replay_clock(workspace) or flow_run.scheduled_start_time.astimezone(UTC)
+    return replay_clock(workspace) or plain(flow_run.scheduled_start_time)
+
+
+def plain(time: datetime) -> datetime:
+    """Prefect's times may be pendulum's, whose arithmetic differs."""
+    return datetime.fromtimestamp(time.timestamp(), UTC)
 
 
 def describe(error: BaseException) -> str:

@@ -1,0 +1,68 @@
+import signal
+import subprocess
+import sys
+
+import httpx
+import pytest
+
+from benchmarks.desk import free_port, until
+from pipeline.errors import RvcastError
+from pipeline.steps.demo import claim, simulate_market, start_afresh
+from pipeline.steps.ingest import ingest_bars
+from pipeline.workspace import Workspace
+from tests.support import query, rvcast
+
+
+@pytest.mark.slow
+def test_the_demo_forecasts_a_day_and_runs_again_under_the_monitor(tmp_path, monkeypatch):
+    monkeypatch.delenv("PREFECT_API_URL", raising=False)
+    monkeypatch.setenv("HOME", str(home := tmp_path / "home"))
+    ran = rvcast("demo", cwd=tmp_path)
+    assert ran.returncode == 0, ran.stderr
+    assert "simulated prices" in ran.stdout
+    assert "16:30" in ran.stdout
+    assert "Flow run" not in ran.stderr
+    assert not (home / ".prefect").exists()
+    workspace = Workspace.open(tmp_path / "rvcast-demo")
+    issued = (
+        "SELECT count(DISTINCT checkpoint), max(status), count(*) - count(actual) FROM forecasts"
+    )
+    assert query(workspace, issued).row(0) == (16, "ok", 0)
+    runs = query(workspace, "SELECT flow, count(*) FROM runs WHERE error IS NULL GROUP BY flow")
+    assert dict(runs.rows()) == {"ingest": 1, "prepare": 1, "checkpoint": 15, "settle": 1}
+    assert "demo --serve" in rvcast("serve", "-w", workspace.root).stderr
+
+    port = free_port()
+    options = "--serve", f"--port={port}", f"--prefect-port={free_port()}"
+    command = [sys.executable, "-m", "rvcast", "demo", *options]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as again:
+        try:
+            assert str(port) in again.stdout.readline()
+            until(
+                lambda: query(workspace, "FROM runs WHERE flow = 'checkpoint' AND url > ''").height,
+                300,
+            )
+            assert httpx.get(f"http://127.0.0.1:{port}", trust_env=False, timeout=60).is_success
+        finally:
+            again.send_signal(signal.SIGINT)
+    assert again.returncode == 0
+    assert query(workspace, "FROM runs WHERE flow = 'settle'").is_empty()
+
+
+def test_the_demo_leaves_a_real_workspace_alone(workspace):
+    before = {path: path.stat().st_mtime_ns for path in workspace.root.rglob("*")}
+    with pytest.raises(RvcastError, match="is not empty"):
+        claim(workspace.root)
+    assert before == {path: path.stat().st_mtime_ns for path in workspace.root.rglob("*")}
+
+
+def test_the_demo_leaves_its_own_folder_alone_once_a_user_has_made_it_theirs(tmp_path):
+    workspace = start_afresh(claim(tmp_path), "30m")
+    config = tmp_path / "rvcast.toml"
+    config.write_text((written := config.read_text()) + 'daily_model = "arfima"\n')
+    with pytest.raises(RvcastError, match="did not write"):
+        claim(tmp_path)
+    config.write_text(written)
+    ingest_bars(workspace, simulate_market(workspace).today, "my own prices.csv")
+    with pytest.raises(RvcastError, match="not the demo's"):
+        claim(tmp_path)

@@ -1,0 +1,115 @@
+"""`rvcast serve` on the real clock."""
+
+import socket
+import subprocess
+from datetime import timedelta
+
+import httpx
+import pytest
+
+from benchmarks.desk import Desk, free_port, open_books, sleep_until, this_minute, until
+from tests.support import empty_workspace, rvcast
+from tests.webhook import webhook
+
+pytestmark = pytest.mark.slow
+PATIENCE = 240
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def deliver_next_checkpoint(desk):
+    at = desk.next_checkpoint()
+    sleep_until(at - timedelta(seconds=1))
+    assert desk.statuses(at) == {}
+    sleep_until(at)
+    desk.feed(at)
+    return at, until(lambda: desk.statuses(at), PATIENCE)
+
+
+def test_serve_forecasts_on_schedule_is_killed_and_recovers_unaided(tmp_path):
+    desk = Desk(tmp_path, open_books(1))
+    config = tmp_path / "rvcast.toml"
+    prefect = httpx.Client(
+        base_url=f"http://127.0.0.1:{desk.prefect_port}", trust_env=False, timeout=60
+    )
+
+    def find(things, **wanted):
+        return prefect.post(f"/api/{things}/filter", json=wanted).raise_for_status().json()
+
+    def runs_in(state):
+        return find("flow_runs", flow_runs={"state": {"type": {"any_": [state]}}})
+
+    with webhook() as hook, desk.serving(RVCAST_WEBHOOK_URL=hook.url) as serve:
+        second = subprocess.run(desk.command(), capture_output=True, text=True, timeout=PATIENCE)
+        assert second.returncode == 1
+        assert "already running" in second.stderr
+        assert "<html" in prefect.get("/", follow_redirects=True).text.lower()
+        assert prefect.get("/api/health", headers={"origin": "http://page.test"}).status_code == 403
+        zones = {s["schedule"]["timezone"] for d in find("deployments") for s in d["schedules"]}
+        assert zones == {desk.workspace.book("b0").timezone}
+        desk.wait_for_catch_ups()
+
+        # A book is added while it runs. It has no bars, so it fails, and the other must not.
+        empty = open_books(2).partition("[books.b1]")[2]
+        config.write_text(f"{config.read_text()}[books.empty]{empty}")
+        at, statuses = deliver_next_checkpoint(desk)
+        assert statuses == {"b0": "ok"}
+        logged = "SELECT url FROM runs WHERE book = 'b0' AND scheduled_for = ? AND error IS NULL"
+        [(url,)] = until(lambda: desk.ask(logged, at), PATIENCE)
+        [table] = find("artifacts", artifacts={"flow_run_id": {"any_": [url.rpartition("/")[2]]}})
+        assert "90% band" in str(table["data"])
+        until(lambda: any(post["kind"] == "failed_run" for post in hook.posts), PATIENCE)
+        assert "0 usable sessions" in str(hook.posts)
+        assert "s3cret" not in desk.log.read_text()
+
+        until(lambda: runs_in("RUNNING"), PATIENCE)
+        serve.kill()
+    missed = desk.next_checkpoint()
+    until(lambda: not is_listening(desk.prefect_port), 60)
+    before = desk.ask("SELECT checkpoint, mean, issued_at FROM forecasts")
+
+    config.write_text(
+        config.read_text().partition("[books.empty]")[0] + "[serve]\nwait_seconds = 0"
+    )
+    sleep_until(missed + timedelta(seconds=31))
+    desk.feed(this_minute())
+    with desk.serving() as serve:
+        assert until(lambda: desk.statuses(missed), PATIENCE) == {"b0": "late"}
+        assert runs_in("CRASHED")
+        assert not any("empty" in deployment["name"] for deployment in find("deployments"))
+    assert serve.returncode == 0
+    assert not is_listening(desk.port)
+    assert not is_listening(desk.prefect_port)
+    assert "Traceback" not in desk.log.read_text()
+    assert set(before) < set(desk.ask("SELECT checkpoint, mean, issued_at FROM forecasts"))
+    assert desk.ask("SELECT DISTINCT count(*) FROM forecasts GROUP BY checkpoint") == [(16,)]
+
+
+@pytest.mark.parametrize(
+    ("busy", "free"), [("--port", "--prefect-port"), ("--prefect-port", "--port")]
+)
+def test_a_busy_port_is_named_with_its_option(tmp_path, busy, free, monkeypatch):
+    monkeypatch.delenv("PREFECT_API_URL", raising=False)
+    empty_workspace(tmp_path)
+    with socket.create_server(("127.0.0.1", 0)) as holder:
+        port = holder.getsockname()[1]
+        ran = rvcast("serve", "-w", tmp_path, busy, port, free, free_port())
+    assert ran.returncode == 1
+    assert str(port) in ran.stderr
+    assert f"with {busy}" in ran.stderr
+
+
+def test_an_outside_server_that_refuses_is_named_without_its_password(tmp_path, monkeypatch):
+    empty_workspace(tmp_path)
+    with webhook() as server:
+        server.status = 401
+        monkeypatch.setenv(
+            "PREFECT_API_URL", f"http://me:s3cret@127.0.0.1:{server.server_port}/api"
+        )
+        ran = rvcast("serve", "-w", tmp_path, "--port", 0)
+    assert ran.returncode == 1
+    assert "Check PREFECT_API_URL" in ran.stderr
+    assert "s3cret" not in ran.stderr
