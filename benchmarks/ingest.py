@@ -6,13 +6,13 @@ python -m benchmarks.ingest [--rows 3000000] [--repeats 5] [--no-scaling]
 import argparse
 import os
 import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -51,8 +51,14 @@ def write_bars(path: Path, rows: int) -> list[str]:
     return names
 
 
-def _measure(folder: Path, config: str, *arguments: str) -> tuple[float, float]:
-    """Seconds and peak megabytes of one Python process, on an empty workspace."""
+class Cost(NamedTuple):
+    seconds: float
+    processor_seconds: float
+    megabytes: float
+
+
+def _measure(folder: Path, config: str, *arguments: str) -> Cost:
+    """Run one Python process, on an empty workspace."""
     shutil.rmtree(folder / "out", ignore_errors=True)
     (folder / "out").mkdir()
     (folder / "out" / "rvcast.toml").write_text(config)
@@ -62,7 +68,16 @@ def _measure(folder: Path, config: str, *arguments: str) -> tuple[float, float]:
     if status:
         raise RuntimeError(f"{arguments} failed")
     megabyte = 2**20 if sys.platform == "darwin" else 2**10
-    return time.perf_counter() - began, usage.ru_maxrss / megabyte
+    seconds = time.perf_counter() - began
+    return Cost(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / megabyte)
+
+
+def _compare(title: str, cost: Cost, base: Cost, target: int) -> None:
+    print(
+        f"{title}: {cost.seconds:.2f} s against {base.seconds:.2f} s, ratio "
+        f"{cost.seconds / base.seconds:.1f} (target: at most {target}); in processor time "
+        f"{cost.processor_seconds / base.processor_seconds:.1f}; peak {cost.megabytes:,.0f} MB"
+    )
 
 
 def run(rows: int = 3_000_000, repeats: int = 5, scaling: bool = True) -> None:
@@ -75,24 +90,15 @@ def run(rows: int = 3_000_000, repeats: int = 5, scaling: bool = True) -> None:
             f"simulated = true\n[books.sim]\ninstruments = {names}\ntimezone = 'UTC'\n"
             "hours = ['00:00-24:00']\ndays = 'all'\n"
         )
-        pairs = [
-            (_measure(folder, config, "-c", _BARE_LOAD)[0], _measure(folder, config, *ingest))
+        turns = [
+            [_measure(folder, config, *command) for command in (("-c", _BARE_LOAD), ingest)]
             for _ in range(repeats)
         ]
-        bare = statistics.median(seconds for seconds, _ in pairs)
-        ours = statistics.median(seconds for _, (seconds, _) in pairs)
-        peak = max(megabytes for _, (_, megabytes) in pairs)
-        print(
-            f"ingest of {rows:,} simulated rows: {ours:.2f} s and {peak:,.0f} MB; "
-            f"DuckDB's bare load {bare:.2f} s; ratio {ours / bare:.2f} (target: at most 3)"
-        )
+        bare, ours = (Cost(*medians) for medians in np.median(turns, axis=0))
+        _compare(f"Ingest of {rows:,} simulated rows, and DuckDB's bare load", ours, bare, 3)
         if scaling:
             write_bars(folder / "bars.csv", 10 * rows)
-            seconds, peak = _measure(folder, config, *ingest)
-            print(
-                f"ten times the rows, once: {seconds:.1f} s; ratio {seconds / ours:.1f} "
-                f"(target: at most 12); {peak:,.0f} MB (target: under 2,000)"
-            )
+            _compare("Ten times the rows, once", _measure(folder, config, *ingest), ours, 12)
 
 
 if __name__ == "__main__":

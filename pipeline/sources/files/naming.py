@@ -32,6 +32,7 @@ class Naming:
         self._table, self._plan, self._rows, self._reading = table, plan, rows, reading
         self._option = options.symbol
         self._symbols = Symbols(known.instruments, options.aliases)
+        self._symbols.expect_contracts = bool(plan.layout.stamp or options.symbol)
         self._for_all: Listing | None = None
         self._only: str | None = None
         self._from_contract = False
@@ -49,6 +50,7 @@ class Naming:
                 self._reading.note(f"The symbol {quoted(symbol)} was taken from the file's name.")
             return None
         if "contract" in series[0].columns:
+            self._symbols.expect_contracts = True
             contracts = map(self._symbols.resolve, self._rows.symbols("contract"))
             self._from_contract = any(listing.contract for listing in contracts)
         if self._from_contract:

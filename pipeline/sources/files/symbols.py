@@ -48,11 +48,20 @@ def is_spread_or_option(symbol: str) -> bool:
 
 
 class Symbols:
-    """Matches symbols to the books' instruments and the aliases, in any letter case."""
+    """Matches symbols to the books' instruments and the aliases, in any letter case.
+
+    A symbol such as ESH5 is taken apart if its root is known, or if `expect_contracts` is set.
+    """
 
     def __init__(self, instruments: Iterable[str], aliases: Mapping[str, str]) -> None:
-        self._exact = {name: name for name in instruments} | dict(aliases)
+        self._exact = {name: name for name in instruments}
+        spelt = {_fold(name): name for name in self._exact}
+        self._exact |= {
+            symbol: name if name in self._exact else spelt.get(_fold(name), name)
+            for symbol, name in aliases.items()
+        }
         self._folded = {_fold(symbol): name for symbol, name in self._exact.items()}
+        self.expect_contracts = False
         self._spelt: dict[str, str] = {}
 
     def known(self, symbol: str) -> str | None:
@@ -80,8 +89,10 @@ class Symbols:
             return None
         for pattern in _OUTRIGHTS:
             if match := re.fullmatch(pattern, folded):
-                doubtful = len(match[1]) == 1 and pattern == _OUTRIGHTS[0] and " " not in folded[:2]
-                return match[1] if self.known(match[1]) or not doubtful else None
+                root = match[1]
+                # SYM1 and SYM2 may be two instruments, and not two Junes of SY.
+                certain = pattern != _OUTRIGHTS[0] or (self.expect_contracts and len(root) > 1)
+                return root if certain or self.known(root) else None
         return None
 
     def in_name(self, name: str) -> str | None:

@@ -134,6 +134,9 @@ def join_date_and_time(date: pl.Series, time: pl.Series) -> pl.Series:
         clock = clock.str.slice(11)  # a workbook's time of day
     elif looks_like_time(sample) and len(sample) > 6:
         return time
+    elif clock.head(_SAMPLE).str.contains(r"^0[.,]\d+$").any():
+        days, share = (t.str.replace(",", ".").cast(pl.Float64, strict=False) for t in (day, clock))
+        return (days + share).cast(pl.String)
     elif sample.isdecimal():
         longest = clock.filter(clock.str.contains(r"^\d+$")).str.len_chars().max()
         clock = clock.str.zfill(6 if longest in (5, 6) else 4)
@@ -170,6 +173,9 @@ def parse_times(cells: pl.Series, order: DateOrder | None) -> pl.DataFrame:
 def _parse_any(text: pl.Series, order: DateOrder | None) -> pl.DataFrame:
     named = text.str.extract(rf"[\dMm] {_ZONE_NAME}")
     text = text.str.replace(rf"([\dMm]) {_ZONE_NAME}", "${1}")
+    midnight = r"([ T])24(:00(?::00)?(?:$|[ Z+-]))"
+    next_day = text.str.contains(midnight).cast(pl.Int64) * DAY
+    text = text.str.replace(midnight, "${1}00${2}")
     shapes = pl.DataFrame({"cell": text, "shape": text.str.replace_all(r"\d+", "0")})
     examples = (
         shapes.drop_nulls()
@@ -184,7 +190,7 @@ def _parse_any(text: pl.Series, order: DateOrder | None) -> pl.DataFrame:
         rest = times["micros"].is_null().arg_true()
         found = _apply(text.gather(rest), spelling)
         times = pl.DataFrame([times[name].scatter(rest, found[name]) for name in times.columns])
-    return times.with_columns(pl.coalesce("zone", named))
+    return times.with_columns(pl.col("micros") + next_day, pl.coalesce("zone", named))
 
 
 def _apply(text: pl.Series, spelling: str | None, numeric: bool = False) -> pl.DataFrame:
@@ -231,6 +237,10 @@ def _from_numbers(text: pl.Series) -> pl.DataFrame:
         )
     ]
     seconds = ((value - _SERIAL_OF_1970) * 86_400).round()
+    # Four decimals of a day are good to five seconds only.
+    minute = (seconds / 60).round() * 60
+    rough = (value == value.round(4)) & ((seconds - minute).abs() <= 5)
+    seconds = pl.when(rough).then(minute).otherwise(seconds)
     serial = pl.when(seconds.is_between(_FIRST, _LAST)).then(seconds.cast(pl.Int64, strict=False))
     numbers = pl.DataFrame(
         {

@@ -113,9 +113,9 @@ def unpack(path: Path) -> Iterator[Packet]:
     bare = Packet(path.name, partial(_bare, path), limit=2**63, path=path)
     start, limit = bare.start(), limits.unpacked_bytes(size)
     if start.startswith(b"\x1f\x8b"):
-        yield Packet(path.name, partial(_gunzipped, path), limit)
+        yield _tried(Packet(path.name, partial(_gunzipped, path), limit))
     elif start.startswith(b"\x28\xb5\x2f\xfd") or start[1:4] == b"\x2a\x4d\x18":
-        yield Packet(path.name, partial(_unzstd, path), limit)
+        yield _tried(Packet(path.name, partial(_unzstd, path), limit))
     elif start.startswith(ZIP_MARK):
         with closing(open_zip(path, limit)) as archive:
             if "xl/workbook.xml" in archive.namelist():
@@ -126,6 +126,13 @@ def unpack(path: Path) -> Iterator[Packet]:
                     yield Packet(name, partial(unzipped, archive, member), limit)
     else:
         yield bare
+
+
+def _tried(packet: Packet) -> Packet:
+    """A stream declares no size. Unpacking is far quicker than parsing, so it is tried first."""
+    for _ in packet.blocks(PIECE_BYTES):
+        pass
+    return packet
 
 
 def open_zip(source: Path | IO[bytes], limit: int) -> zipfile.ZipFile:

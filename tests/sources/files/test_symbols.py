@@ -3,7 +3,7 @@ import pytest
 from pipeline.errors import InputError
 from pipeline.sources.files.symbols import NO_SYMBOL, NOT_OUTRIGHT, Listing, Symbols
 
-SYMBOLS = Symbols(["ES", "NQ", "DAX", "FTSE", "CLZ5"], {"FDAX": "DAX", "Z": "FTSE", "NQU5": "NQ"})
+SYMBOLS = Symbols(["ES", "NQ", "DAX", "FTSE", "CLZ5"], {"FDAX": "DAX", "Z": "ftse", "NQU5": "NQ"})
 TWO = "symbol,bar_end,close\nESH5,2025-03-12T10:00Z,1\nNQ,2025-03-12T10:00Z,2\n"
 
 
@@ -13,7 +13,6 @@ TWO = "symbol,bar_end,close\nESH5,2025-03-12T10:00Z,1\nNQ,2025-03-12T10:00Z,2\n"
         (" es ", "ES", ""),
         ("ESH5", "ES", "ESH5"),
         ("ESH25", "ES", "ESH25"),
-        ("6EM5", "6E", "6EM5"),
         ("ES 03-25", "ES", "ES 03-25"),
         ("FDAX SI 20250620 CS", "DAX", "FDAX SI 20250620 CS"),
         ("Z   FMH0025!", "FTSE", "Z FMH0025!"),
@@ -21,7 +20,10 @@ TWO = "symbol,bar_end,close\nESH5,2025-03-12T10:00Z,1\nNQ,2025-03-12T10:00Z,2\n"
         ("ES=F", "ES", ""),
         ("CLZ5", "CLZ5", ""),
         ("NQU5", "NQ", ""),
-        *((name, name, "") for name in ("DAX30", "HK50", "NQ1", "BTC-USD", "GC=F", "=1+'<b>")),
+        *(
+            (name, name, "")
+            for name in ("DAX30", "HK50", "SYM1", "NQ1", "BTC-USD", "GC=F", "=1+'<b>")
+        ),
     ],
 )
 def test_what_a_symbol_stands_for(symbol, instrument, contract):
@@ -72,6 +74,11 @@ def test_the_option_picks_one_of_several_and_never_merges_them(read):
 def test_the_option_renames_the_only_one(read):
     bars, _ = read(TWO.replace("NQ", "ESM5"), symbol="SP", bar="5m")
     assert bars.select("instrument", "contract").rows() == [("SP", "ESH5"), ("SP", "ESM5")]
+
+
+def test_a_vendors_contracts_are_taken_apart_though_no_book_has_their_root(read):
+    bars, _ = read(TWO.replace("ESH5", "6EM5"), layout="barchart", bar="5m")
+    assert bars.select("instrument", "contract").row(0) == ("6E", "6EM5")
 
 
 def test_a_contract_column_alone_names_the_instrument(read):

@@ -91,5 +91,19 @@ def test_ticks_make_the_minute_that_they_fall_in(read, monkeypatch, direction):
     ]
 
 
+@pytest.mark.parametrize(
+    "cells",
+    [
+        "45728.9931 45728.9965 45729",
+        "45728,0.993056 45728,0.996528 45729,0",
+        "20250312,23:50 20250312,23:55 20250312,24:00",
+    ],
+)
+def test_rough_day_numbers_and_the_end_of_a_day(read, cells):
+    header = "symbol,date,time,close" if "," in cells else "symbol,ts,close"
+    bars, _ = read(file_of(cells.split(), header), tz="UTC", stamp="end")
+    assert bars["ts"].to_list() == every(5, 3, START.replace(hour=23, minute=50))
+
+
 def test_even_seconds_are_bars_and_not_ticks(read):
     assert read(file_of(every(0.5, 9)), stamp="end")[0]["bar_seconds"].to_list() == [30] * 9
