@@ -6,7 +6,9 @@ fonts, margins and grid lines that all figures share.
 
 import colorsys
 import html
+import math
 from collections.abc import Sequence
+from datetime import date
 from typing import Any
 
 import polars as pl
@@ -46,12 +48,13 @@ def text(name: str) -> str:
 
 def values(column: pl.Series | Floats | Sequence[Any]) -> list[Any]:
     """Ready for JSON: dates as text, numbers to five figures, and null for what is not finite."""
-    series = pl.Series(column)
-    if series.dtype == pl.Date:
-        return series.cast(pl.String).to_list()
-    if series.dtype.is_float():
-        return series.set(~series.is_finite().fill_null(False), None).round_sig_figs(5).to_list()
-    return series.to_list()
+    return [_plain(v) for v in (column.to_list() if isinstance(column, pl.Series) else column)]
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, float):
+        return float(f"{value:.5g}") if math.isfinite(value) else None
+    return str(value) if isinstance(value, date) else value
 
 
 def line(x: Any, y: Any, name: str, colour: str, style: Trace | None = None, **more: Any) -> Trace:
@@ -66,8 +69,9 @@ def bars(x: Any, y: Any, name: str, colour: str, **more: Any) -> Trace:
 
 
 def band(x: Any, low: Any, high: Any, fill: str) -> Trace:
+    across = values(x)
     return {
-        "x": values(x) + values(x)[::-1],
+        "x": across + across[::-1],
         "y": values(low) + values(high)[::-1],
         "mode": "none",
         "fill": "toself",

@@ -43,7 +43,7 @@ def advance():
 
 @pytest.fixture(scope="session")
 def desk(tmp_path_factory):
-    """Read-only. A backtest, a settled session, and the next one up to noon, with 2h checkpoints."""
+    """Read-only. A backtest, a settled session, and the next one up to noon."""
     workspace = empty_workspace(tmp_path_factory.mktemp("desk"), EU + 'checkpoint_every = "120m"')
     for hour in (9, 10, 12, 14, 16):
         _advance(workspace, f"2025-04-10 {hour:02d}:00")

@@ -34,10 +34,10 @@ def test_the_latest_forecasts_are_those_of_the_view(desk, client):
         for name, value in row.items():
             if isinstance(same[name], datetime):
                 assert datetime.fromisoformat(value) == same[name]
-            elif isinstance(value, str):
-                assert value == str(same[name])
-            else:
+            elif isinstance(value, float):
                 assert value == pytest.approx(same[name], rel=1e-12, abs=0)
+            else:
+                assert str(value) == str(same[name])
 
 
 def test_a_past_session_is_filtered_and_in_order(client):

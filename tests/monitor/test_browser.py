@@ -1,4 +1,4 @@
-"""The pages in Chromium. Every test also fails on a console error or a request beyond the server."""
+"""The pages in Chromium. A console error, or a request beyond the server, fails any test."""
 
 import json
 from contextlib import ExitStack

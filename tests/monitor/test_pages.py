@@ -85,7 +85,7 @@ def test_the_contours_hold_what_they_claim(desk, client, model, time):
     key = [at(f"2025-04-10 {time}"), model]
     law = query(desk, f"SELECT law FROM forecast_laws {where} AND len(instruments) = 2", key).item()
     so_far = dict(query(desk, f"SELECT instrument, accrued FROM forecasts {where}", key).rows())
-    days = decode(json.loads(law)).sample(20_000, rng=5) + [so_far["FTSE"], so_far["DAX"]]
+    days = decode(json.loads(law)).sample(20_000, rng=5) + np.array([so_far["FTSE"], so_far["DAX"]])
     points = np.sqrt(252 * days)[:, ::-1]
 
     drawn = figure(get(client, "/", at=f"2025-04-10 {time}", model=model, x="DAX"), "density")
@@ -198,6 +198,15 @@ def test_each_record_is_scored_on_its_own_forecasts(desk, client, source, view, 
 
     ratio = rows["actual"] / rows["mean"]
     assert table(page, "misses")[0][-1] == f"{(ratio - ratio.log() - 1).max():.1f}"
+
+
+def test_today_says_how_well_the_chosen_models_band_has_held(desk, client):
+    held = query(
+        desk,
+        "SELECT avg((actual BETWEEN q05 AND q95)::INT) FROM backtest_forecasts "
+        "WHERE model = 'liouville' AND horizon = 'rest' AND instrument <> 'pair'",
+    ).item()
+    assert re.search(f"held {held:.1%} in 2\\d backtested", get(client, "/", model="liouville"))
 
 
 def test_a_short_live_record_gives_way_to_the_backtest(client):

@@ -66,14 +66,15 @@ def joint_density(
     if at not in laws:
         return None
     days = [rows.filter(horizon="day", instrument=name) for name in pair]
+    accrued = [dict(day.select("checkpoint", "accrued").rows()) for day in days]
     per_year = book.sessions_per_year * book.bars_per_session / len(session.ends)
 
     def trace(time: datetime, level: int) -> Trace:
         names, law = laws[time]
         found = contours(law, (names.index(pair[0]), names.index(pair[1])))
         x, y = (
-            np.sqrt((day.filter(checkpoint=time)["accrued"][0] + to_come) * per_year)
-            for day, to_come in zip(days, (found.x, found.y), strict=True)
+            np.sqrt((so_far[time] + to_come) * per_year)
+            for so_far, to_come in zip(accrued, (found.x, found.y), strict=True)
         )
         return {
             "type": "contour",

@@ -13,7 +13,8 @@ from rvcast.monitor.choices import MODELS, SOURCES, one_of
 from rvcast.monitor.pages import record_figures
 from rvcast.monitor.source import BookViews
 
-_MISSES, _ENOUGH_SESSIONS = 10, 20
+ENOUGH_SESSIONS = 20
+_MISSES = 10
 
 # Years of a large book's scores are millions of rows, so the store pools them first.
 _POOLED = ", ".join(
@@ -33,7 +34,10 @@ def build(data: BookViews, query: QueryParams, now: datetime) -> dict[str, Any]:
     horizon = one_of(query.get("horizon"), "horizon", horizons)
     if instrument := query.get("instrument", ""):
         one_of(instrument, "instrument", data.book.series)
-    source = one_of(query.get("source") or _telling_source(data), "source", SOURCES)
+    if source := query.get("source", ""):
+        one_of(source, "source", SOURCES)
+    else:
+        source = found["source"] if (found := standing(data, "adaptive")) else "backtest"
     return {
         "record": record(data, source, horizon, instrument),
         "source": source,
@@ -43,16 +47,21 @@ def build(data: BookViews, query: QueryParams, now: datetime) -> dict[str, Any]:
     }
 
 
-def _telling_source(data: BookViews) -> str:
-    """The live record, once it is long enough to judge or if there is no backtest."""
-    lengths = dict(
-        data.frame(
-            "SELECT source, count(DISTINCT session_date) FROM scores "
-            "WHERE book = $1 GROUP BY source"
-        ).rows()
+def standing(data: BookViews, model: str) -> dict[str, Any] | None:
+    """The `source` to judge a model by, its `sessions`, and its band's `coverage` to the close.
+
+    That is the live record once it is long enough, or if there is no backtest.
+    """
+    rows = data.frame(
+        "SELECT source, count(DISTINCT session_date) AS sessions, "
+        "weighted_avg(coverage90, forecasts) AS coverage FROM scores WHERE book = $1 "
+        "AND model = $2 AND horizon = 'rest' AND list_contains($3, instrument) GROUP BY source",
+        model,
+        data.book.instruments,
     )
-    needed = _ENOUGH_SESSIONS if "backtest" in lengths else 1
-    return "live" if lengths.get("live", 0) >= needed else "backtest"
+    found = {row["source"]: row for row in rows.to_dicts()}
+    live = found.get("live")
+    return live if live and live["sessions"] >= ENOUGH_SESSIONS else found.get("backtest", live)
 
 
 def record(
@@ -81,7 +90,7 @@ def record(
         "horizon": horizon,
         "backtest": next(iter(runs), None),
         "days": days.to_list(),
-        "telling": len(days) >= _ENOUGH_SESSIONS,
+        "telling": len(days) >= ENOUGH_SESSIONS,
         "reference": reference,
         "judged": judged,
         "verdict": verdict(comparison, judged) if source == "backtest" else None,

@@ -13,6 +13,7 @@ from pipeline.steps.times import parse_date, parse_time
 from rvcast.monitor.choices import MODELS, SOURCES, one_of, shown_series
 from rvcast.monitor.pages.accumulation import accumulation
 from rvcast.monitor.pages.density import joint_density
+from rvcast.monitor.pages.record import ENOUGH_SESSIONS, standing
 from rvcast.monitor.source import BookViews
 
 _FORECASTS = """
@@ -63,7 +64,9 @@ def build(data: BookViews, query: QueryParams, now: datetime) -> dict[str, Any]:
         return page
 
     current = rows.filter(checkpoint=at)
+    record = standing(data, model)
     page |= {
+        "standing": record if record and record["sessions"] >= ENOUGH_SESSIONS else None,
         "times": times,
         "position": position,
         "at": at,

@@ -11,6 +11,9 @@ let choices = 0; // Counts the reader's choices, to tell whether an answer is al
 let outdated = false;
 let lastContact = new Date();
 
+// This script runs before Plotly has loaded, so that no early choice goes unheard.
+const ready = new Promise((done) => addEventListener("DOMContentLoaded", done));
+
 const byId = (id) => document.getElementById(id);
 const pause = (ms) => new Promise((done) => setTimeout(done, ms));
 const get = (url) => fetch(url, { signal: AbortSignal.timeout(PATIENCE_MS) });
@@ -70,6 +73,7 @@ function lost() {
 }
 
 async function load() {
+  await ready;
   let asked;
   do {
     asked = choices;
@@ -166,4 +170,4 @@ document.addEventListener("click", ({ target }) => {
   if (target.id === "play") (replaying ? stopReplay : replay)();
 });
 
-setTimeout(watch, POLL_MS);
+ready.then(watch);

@@ -11,5 +11,5 @@ document.addEventListener("click", (event) => {
   // Coming back to the system's theme means following it again.
   style.colorScheme = other === system ? "" : other;
   localStorage.setItem("rvcast-theme", style.colorScheme);
-  drawCharts();
+  globalThis.drawCharts?.();
 });
