@@ -18,6 +18,8 @@ from pipeline.models.book import Learner, Parameters, forecast
 from pipeline.models.figures import QUANTILES, Figures, forecast_rows, outcomes
 from pipeline.models.spec import Spec
 
+_THREADS = min(os.cpu_count() or 1, 4)
+
 
 @dataclass(frozen=True, eq=False)
 class Days:
@@ -56,13 +58,14 @@ class Result:
     scores: pl.DataFrame
 
 
-def walk_forward(job: Job, on_block: Callable[[int], None] = lambda done: None) -> Result:
+def walk_forward(
+    job: Job, on_block: Callable[[int], None] = lambda done: None, threads: int = _THREADS
+) -> Result:
     """Forecast every block, and score the sessions that fits may use, for models and baselines alike."""
     walk = _Walk(job)
     forecasts, scores = [], []
     # Blocks are independent, and NumPy lets go of the interpreter's lock. The matrices are too small
     # for BLAS's own threads to do anything but compete with these.
-    threads = min(os.cpu_count() or 1, 4)
     with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as pool:
         try:
             for done, (rows, scored) in enumerate(pool.map(walk.block, job.blocks), 1):

@@ -1,9 +1,12 @@
 """`rvcast backtest`."""
 
+import re
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from pipeline.errors import RvcastError, UsageError
 from rvcast.cli.common import (
     BookOption,
     WorkspaceOption,
@@ -17,6 +20,7 @@ from rvcast.cli.common import (
 if TYPE_CHECKING:
     import polars as pl
 
+    from pipeline.steps.backtest import Schedule
     from pipeline.workspace import Workspace
 
 
@@ -27,6 +31,10 @@ def backtest(
     warm_up: Annotated[
         int, typer.Option(metavar="N", help="Usable sessions before the first forecast.")
     ] = 250,
+    dask: Annotated[
+        str | None,
+        typer.Option(metavar="CLUSTER", help="Run on Dask: local, or tcp://HOST:PORT."),
+    ] = None,
     workspace: WorkspaceOption = None,
 ) -> None:
     """Walk forward through history, store the forecasts, and score them against baselines."""
@@ -34,12 +42,41 @@ def backtest(
 
     opened, schedule = open_workspace(workspace), steps.Schedule(every, refit_every, warm_up)
 
+    if dask is not None:
+        for name, scores in _on_dask(opened, book, schedule, dask).items():
+            show(opened, name, scores)
+        return
+
     def run(name: str) -> None:
         with progress_bars() as progress:
             scores = steps.backtest(opened, name, schedule, progress)
         show(opened, name, scores)
 
     for_each_book(opened, book, run)
+
+
+def _on_dask(
+    workspace: "Workspace", book: str | None, schedule: "Schedule", cluster: str
+) -> dict[str, "pl.DataFrame"]:
+    from flows.server import prefect_api
+
+    if not re.fullmatch(r"local|(tcp|tls)://\S+:\d{1,5}", cluster):
+        raise UsageError(
+            f'--dask takes local, or an address such as tcp://HOST:8786, not "{cluster}".'
+        )
+    if find_spec("prefect_dask") is None:
+        raise RvcastError(
+            '--dask needs the extra "dask". In the checkout, run: pip install ".[dask]"'
+        )
+    names: list[str] = []
+    for_each_book(workspace, book, names.append)
+    for name in names:
+        schedule.check(workspace.book(name))
+    with progress_bars() as progress, prefect_api(workspace):
+        from flows.backtest import backtest as flow
+
+        progress("Backtesting on Dask", 0, 0)
+        return flow(str(workspace.root), names, dask=cluster, **vars(schedule))
 
 
 def show(workspace: "Workspace", name: str, scores: "pl.DataFrame") -> None:

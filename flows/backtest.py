@@ -1,0 +1,37 @@
+"""The backtest as a flow: in this process, or split by book and dates across Dask workers."""
+
+import polars as pl
+from prefect import flow
+
+from flows.runs import recorded, show_table
+from pipeline.evaluation.verdict import compare
+from pipeline.steps import backtest as steps
+from pipeline.steps.books import books_with_bars
+
+
+@flow(name="rvcast-backtest", persist_result=False)
+def backtest(
+    workspace: str,
+    books: list[str] | None = None,
+    every: str = "30m",
+    refit_every: int = 5,
+    warm_up: int = 250,
+    dask: str | None = None,
+) -> dict[str, pl.DataFrame]:
+    """Backtest these books, or all that have bars. `dask` is `local` or a scheduler's address."""
+    schedule = steps.Schedule(every, refit_every, warm_up)
+    with recorded(workspace, "backtest", books[0] if books and len(books) == 1 else None) as host:
+        opened = host.workspace
+        names = books or books_with_bars(opened)
+        if dask is None:
+            scores = {name: steps.backtest(opened, name, schedule) for name in names}
+        else:
+            from flows.cluster import run_on_dask
+
+            results = run_on_dask([steps.plan(opened, name, schedule) for name in names], dask)
+            scores = {name: steps.record(opened, name, schedule, results[name]) for name in names}
+        for name, rows in scores.items():
+            columns = ("model", "pinball_ratio", "qlike_ratio", "coverage90", "above_q99")
+            table = compare(rows.filter(horizon="rest")).select(columns).to_dicts()
+            show_table(f"backtest-{name}", "Scores of the variance to the close", table)
+    return scores

@@ -1,0 +1,110 @@
+from datetime import date
+
+import numpy as np
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+from pipeline.errors import NotEnoughHistory, UsageError
+from pipeline.steps.backtest import Schedule, backtest
+from pipeline.steps.checkpoint import issue
+from tests.support import EU, FIRST_DAY, LAST_DAY, at, query, simulated_workspace
+
+COMPARED = (
+    "SELECT * EXCLUDE (actual, issued_at, fit_id, origin) FROM {} WHERE checkpoint = ? ORDER BY ALL"
+)
+
+
+def with_faults(bars):
+    """On the last day, DAX has no bars from 10:35 to 11:00, and FTSE a bad tick at 13:00."""
+    time, name = pl.col("ts").dt.epoch("s"), pl.col("instrument")
+    start, end, tick = (at(f"{LAST_DAY} {t}").timestamp() for t in ("10:35", "11:00", "13:00"))
+    wrong = pl.when((name == "FTSE") & (time == tick)).then(100).otherwise(1)
+    return bars.filter(~((name == "DAX") & time.is_between(start, end))).with_columns(
+        pl.col("high", "close") * wrong
+    )
+
+
+@pytest.fixture(scope="module")
+def backtested(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("backtested")
+    workspace = simulated_workspace(
+        events_in(folder), EU + 'events = "events.csv"\n', edit=with_faults
+    )
+    backtest(workspace, "eu", Schedule("30m", refit_every=1, warm_up=62))
+    return workspace
+
+
+def events_in(folder):
+    folder.mkdir(exist_ok=True)
+    days = np.arange(FIRST_DAY, date(2025, 6, 1), 5, dtype="datetime64[D]")
+    (folder / "events.csv").write_text(
+        "time,name\n" + "".join(f"{day} 14:00,rates\n" for day in days)
+    )
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("time", "stale"),
+    [
+        ("04-08 09:00", 0),
+        ("04-09 16:30", 0),
+        ("04-11 11:00", 16),
+        ("04-11 13:00", 16),
+        ("04-11 13:30", 0),
+    ],
+)
+def test_a_backtest_equals_the_live_forecast_on_a_store_that_ends_there(
+    backtested, tmp_path, time, stale
+):
+    checkpoint = at(f"2025-{time}")
+    live = simulated_workspace(
+        events_in(tmp_path),
+        EU + 'events = "events.csv"\n',
+        edit=lambda bars: with_faults(bars).filter(
+            pl.col("ts").dt.epoch("s") <= checkpoint.timestamp()
+        ),
+    )
+    issue(live, "eu", checkpoint)
+    issued = query(live, COMPARED.format("forecasts"), [checkpoint])
+    assert (len(issued), len(issued.filter(status="stale"))) == (24, stale)
+    replayed = query(backtested, COMPARED.format("backtest_forecasts"), [checkpoint])
+    assert_frame_equal(replayed, issued, rel_tol=1e-8, abs_tol=0)
+
+
+def test_every_model_is_scored_on_the_same_cases(backtested):
+    counts = query(backtested, "SELECT model, sum(forecasts)::INT FROM scores GROUP BY model")
+    assert dict(counts.rows()) == dict.fromkeys(
+        ("adaptive", "liouville", "har", "har_accrued", "garch"), 8 * 16 * 3 * 3
+    )
+
+
+def test_stored_scores_agree_with_the_stored_forecasts(backtested):
+    [(direct,)] = query(
+        backtested,
+        "SELECT avg(actual / mean - ln(actual / mean) - 1) FROM backtest_forecasts "
+        "WHERE model = 'adaptive' AND horizon = 'rest'",
+    ).rows()
+    scored = "SELECT weighted_avg(qlike, forecasts) FROM scores WHERE model = 'adaptive' AND horizon = 'rest'"
+    assert query(backtested, scored).item() == pytest.approx(direct)
+
+
+def test_a_new_backtest_replaces_the_last(workspace):
+    for warm_up in (60, 68):
+        backtest(workspace, "eu", Schedule("4h", warm_up=warm_up))
+    for view in ("backtest_forecasts", "scores"):
+        assert query(workspace, f"SELECT count(DISTINCT session_date) FROM {view}").item() == 2
+
+
+@pytest.mark.parametrize(
+    ("schedule", "error", "said"),
+    [
+        (Schedule(), NotEnoughHistory, "has 70 usable sessions, and the warm-up takes 250"),
+        (Schedule(every="7m"), UsageError, "multiple"),
+        (Schedule(refit_every=0), UsageError, "at least 1"),
+        (Schedule(warm_up=10), UsageError, "at least 40"),
+    ],
+)
+def test_an_impossible_schedule_says_why(workspace, schedule, error, said):
+    with pytest.raises(error, match=said):
+        backtest(workspace, "eu", schedule)
