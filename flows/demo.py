@@ -2,9 +2,15 @@
 
 import threading
 from collections.abc import Iterator
+from contextlib import suppress
 from datetime import timedelta
+from typing import Any
+
+from prefect import Flow
+from prefect.exceptions import TerminationSignal
 
 from flows import live
+from flows.deployments import FLOWS
 from pipeline.steps.demo import BOOK, Market
 from pipeline.steps.replay import workspace_now
 from pipeline.steps.times import local
@@ -12,8 +18,7 @@ from pipeline.steps.timetable import SETTLE_AFTER, Job, jobs, prepare_time
 
 
 def load_history(market: Market) -> None:
-    run = live.ingest.with_options(flow_run_name="simulated history")
-    run(str(market.workspace.root), [str(path) for path in market.files])
+    _run(live.ingest, "simulated history", market, [str(path) for path in market.files])
 
 
 def day_of(market: Market) -> list[Job]:
@@ -30,5 +35,11 @@ def replay(market: Market, pause: float, stop: threading.Event) -> Iterator[Job]
             return
         market.advance(workspace_now(workspace), job.due)
         name = f"{BOOK} {local(job.due, workspace.book(BOOK))}"
-        getattr(live, job.flow).with_options(flow_run_name=name)(str(workspace.root), BOOK)
+        _run(FLOWS[job.flow], name, market, BOOK)
         yield job
+
+
+def _run(flow: Flow[..., Any], name: str, market: Market, argument: object) -> None:
+    # Prefect takes SIGTERM for itself during a run, and then passes it on to whoever had it.
+    with suppress(TerminationSignal):
+        flow.with_options(flow_run_name=name)(str(market.workspace.root), argument)

@@ -41,6 +41,7 @@ class Dispatcher:
         self._deployments: dict[Key, UUID] = {}
         self._agenda: list[tuple[datetime, Key]] = []
         self._planned_to = clock.now()
+        self._taken: set[tuple[datetime, Key]] = set()
         self._threads: dict[UUID, threading.Thread] = {}
 
     def follow(self, deployments: dict[Key, UUID]) -> None:
@@ -71,7 +72,7 @@ class Dispatcher:
                 self._start(scheduled[due, key], key)
             elif now < due + self._late_after(key):  # What is older is left to a catch-up.
                 self.request(key, due)
-            self._agenda.pop(0)
+            self._taken.add(self._agenda.pop(0))
 
     def request(self, key: Key, due: datetime | None = None) -> UUID | None:
         """Create a run and start it, unless its deployment is paused."""
@@ -131,7 +132,8 @@ class Dispatcher:
             allowed = patience(workspace, book)
             start = self._planned_to - (allowed.delay + allowed.wait) * first
             self._agenda += [(j.due, (j.flow, name)) for j in jobs(book, allowed.delay, start, end)]
-        self._agenda.sort(key=lambda entry: entry[0])
+        self._agenda = sorted(set(self._agenda) - self._taken, key=lambda entry: entry[0])
+        self._taken = {entry for entry in self._taken if entry[0] > end - 3 * _PLANNED}
         self._planned_to = end
 
     def _late_after(self, key: Key) -> timedelta:

@@ -2,11 +2,12 @@
 
 import threading
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from pathlib import Path
 
-from pipeline.errors import RvcastError
+from pipeline.errors import RvcastError, StoreError
 from pipeline.steps import inbox
 from pipeline.steps.feeds import Poller, Pulled
 from pipeline.steps.replay import workspace_now
@@ -36,7 +37,8 @@ class _Arrivals:
     def look(self, workspace: Workspace, since: datetime) -> None:
         if time.monotonic() < self.looked_at + _POLL_SECONDS:
             return
-        inbox.collect(workspace, wait=False)
+        with suppress(StoreError):  # The ingest flow will report it. It must not cost a forecast.
+            inbox.collect(workspace, wait=False)
         write = last_write(workspace.root)
         if write != self.write or self.since is None or since < self.since:
             with reading(workspace.root) as reader:

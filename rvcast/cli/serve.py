@@ -81,7 +81,8 @@ def stop_on_signals() -> Iterator[threading.Event]:
 
     def ask(number: int, _: object) -> None:
         signal.signal(number, signal.SIG_DFL)
-        stop.set()
+        # Not from here: the code that the signal has interrupted may hold the event's lock.
+        threading.Thread(target=stop.set).start()
 
     before = [signal.signal(number, ask) for number in signals]
     try:

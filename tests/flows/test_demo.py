@@ -44,7 +44,7 @@ def test_the_demo_forecasts_a_day_and_runs_again_under_the_monitor(tmp_path, mon
             )
             assert httpx.get(f"http://127.0.0.1:{port}", trust_env=False, timeout=60).is_success
         finally:
-            again.send_signal(signal.SIGINT)
+            again.send_signal(signal.SIGTERM)
     assert again.returncode == 0
     assert query(workspace, "FROM runs WHERE flow = 'settle'").is_empty()
 

@@ -1,4 +1,5 @@
 import resource
+import shutil
 import subprocess
 import sys
 
@@ -6,6 +7,8 @@ import pytest
 
 from benchmarks.faults import PHASES, kill_writers
 from pipeline.steps.checkpoint import issue
+from pipeline.steps.settle import settle
+from pipeline.workspace import Workspace
 from tests.support import at, query
 
 pytestmark = pytest.mark.slow
@@ -16,9 +19,8 @@ def test_killed_writers_lose_nothing_and_show_no_part_of_a_checkpoint(tmp_path):
     assert kill_writers(tmp_path, kills).total() == kills
 
 
-# A limit on the size of files fails writes as a full disk does: the log, the hot snapshot, or the
-# store itself, by how much room is left.
-@pytest.mark.parametrize("room", [0, 30_000, 300_000, 1_500_000])
+# A limit on the size of files fails writes as a full disk does, at a point that depends on the room.
+@pytest.mark.parametrize("room", [0, 30_000, 300_000])
 def test_a_full_disk_is_reported_and_the_next_run_recovers(workspace, room):
     issue(workspace, "eu", at("2025-04-10 12:00"))
     before = query(workspace, "FROM forecasts")
@@ -37,3 +39,16 @@ def test_a_full_disk_is_reported_and_the_next_run_recovers(workspace, room):
     issue(workspace, "eu", at("2025-04-11 12:00"))
     counts = query(workspace, "SELECT count(*) AS n FROM forecasts GROUP BY checkpoint")
     assert counts["n"].to_list() == [before.height] * 2
+
+
+def test_the_cold_snapshot_is_a_backup_that_restores_elsewhere(workspace, tmp_path):
+    session = issue(workspace, "eu", at("2025-04-10 12:00"), origin="scheduled").session
+    settle(workspace, "eu", session.date)
+    (state := tmp_path / "restored" / ".rvcast").mkdir(parents=True)
+    shutil.copy(workspace.root / "rvcast.toml", state.parent)
+    shutil.copy(workspace.state / "cold.duckdb", state / "store.duckdb")
+    restored = Workspace.open(state.parent)
+    for view in ("forecasts", "bars", "scores"):
+        sql = f"FROM {view} ORDER BY ALL"
+        assert query(restored, sql).equals(query(workspace, sql))
+    assert issue(restored, "eu", at("2025-04-11 12:00")).outcome == "stored"

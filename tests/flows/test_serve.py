@@ -8,6 +8,7 @@ import httpx
 import pytest
 
 from benchmarks.desk import Desk, free_port, open_books, sleep_until, this_minute, until
+from pipeline.steps.times import local
 from tests.support import empty_workspace, rvcast
 from tests.webhook import webhook
 
@@ -30,7 +31,7 @@ def deliver_next_checkpoint(desk):
 
 
 def test_serve_forecasts_on_schedule_is_killed_and_recovers_unaided(tmp_path):
-    desk = Desk(tmp_path, open_books(1))
+    desk = Desk(tmp_path, f"{open_books(1)}[serve]\nwait_seconds = 40\n")
     config = tmp_path / "rvcast.toml"
     prefect = httpx.Client(
         base_url=f"http://127.0.0.1:{desk.prefect_port}", trust_env=False, timeout=60
@@ -40,7 +41,8 @@ def test_serve_forecasts_on_schedule_is_killed_and_recovers_unaided(tmp_path):
         return prefect.post(f"/api/{things}/filter", json=wanted).raise_for_status().json()
 
     def runs_in(state):
-        return find("flow_runs", flow_runs={"state": {"type": {"any_": [state]}}})
+        runs = find("flow_runs", flow_runs={"state": {"type": {"any_": [state]}}})
+        return [run["name"] for run in runs]
 
     with webhook() as hook, desk.serving(RVCAST_WEBHOOK_URL=hook.url) as serve:
         second = subprocess.run(desk.command(), capture_output=True, text=True, timeout=PATIENCE)
@@ -65,20 +67,20 @@ def test_serve_forecasts_on_schedule_is_killed_and_recovers_unaided(tmp_path):
         assert "0 usable sessions" in str(hook.posts)
         assert "s3cret" not in desk.log.read_text()
 
-        until(lambda: runs_in("RUNNING"), PATIENCE)
+        missed = desk.next_checkpoint(notice=5)
+        desk.feed(missed - timedelta(minutes=1))
+        name = f"b0 {local(missed, desk.workspace.book('b0'))}"
+        until(lambda: name in runs_in("RUNNING"), PATIENCE)
         serve.kill()
-    missed = desk.next_checkpoint()
     until(lambda: not is_listening(desk.prefect_port), 60)
     before = desk.ask("SELECT checkpoint, mean, issued_at FROM forecasts")
 
-    config.write_text(
-        config.read_text().partition("[books.empty]")[0] + "[serve]\nwait_seconds = 0"
-    )
+    config.write_text(config.read_text().partition("[serve]")[0] + "[serve]\nwait_seconds = 0")
     sleep_until(missed + timedelta(seconds=31))
     desk.feed(this_minute())
     with desk.serving() as serve:
         assert until(lambda: desk.statuses(missed), PATIENCE) == {"b0": "late"}
-        assert runs_in("CRASHED")
+        assert name in runs_in("CRASHED")
         assert not any("empty" in deployment["name"] for deployment in find("deployments"))
     assert serve.returncode == 0
     assert not is_listening(desk.port)
