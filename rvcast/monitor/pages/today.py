@@ -32,8 +32,11 @@ def build(data: BookViews, query: QueryParams, now: datetime) -> dict[str, Any]:
     newest = _newest_session(data, days)
     if query.get("session"):
         day: date | None = parse_date(query["session"])
+    elif asked:
+        during = session_at(book, asked)
+        day = during.date if during else asked.astimezone(book.zone).date()
     else:
-        day = during.date if asked and (during := session_at(book, asked)) else newest
+        day = newest
     if day is None:
         return {"day": None}
 
