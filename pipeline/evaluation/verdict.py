@@ -4,9 +4,9 @@ import numpy as np
 import polars as pl
 
 from pipeline.evaluation.scores import diebold_mariano
+from pipeline.models.figures import MODELS
 
 REFERENCE = "har_accrued"
-MODELS = ("adaptive", "liouville", "har", "har_accrued", "garch")
 LOSSES = ("pinball", "qlike", "log_score")
 
 

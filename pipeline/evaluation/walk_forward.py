@@ -10,15 +10,16 @@ import numpy as np
 import polars as pl
 from threadpoolctl import threadpool_limits
 
-from pipeline.arrays import Floats, Ints
+from pipeline.arrays import Ints
 from pipeline.evaluation.baselines import Baselines
 from pipeline.evaluation.scores import log_score, score, time_of_day
 from pipeline.market.grid import Grid
 from pipeline.models.book import Learner, Parameters, forecast
-from pipeline.models.figures import QUANTILES, Figures, forecast_rows, outcomes
+from pipeline.models.figures import MODELS, QUANTILES, Columns, forecast_columns, to_frame
 from pipeline.models.spec import Spec
 
 _THREADS = min(os.cpu_count() or 1, 4)
+_BLOCKS_AT_ONCE = 6  # Arrays become rows this many blocks at a time, since that has a fixed cost.
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,108 +60,91 @@ class Result:
 
 
 def walk_forward(
-    job: Job, on_block: Callable[[int], None] = lambda done: None, threads: int = _THREADS
+    job: Job, on_progress: Callable[[int], None] = lambda blocks: None, threads: int = _THREADS
 ) -> Result:
-    """Forecast every block, and score the sessions that fits may use, for models and baselines alike."""
-    walk = _Walk(job)
-    forecasts, scores = [], []
-    # Blocks are independent, and NumPy lets go of the interpreter's lock. The matrices are too small
-    # for BLAS's own threads to do anything but compete with these.
+    """Forecast every block. Models and baselines alike are scored on the sessions that fits use."""
+    walk, results = _Walk(job), []
+    runs = [job.blocks[i : i + _BLOCKS_AT_ONCE] for i in range(0, len(job.blocks), _BLOCKS_AT_ONCE)]
+    # Blocks are independent, and NumPy lets go of the interpreter's lock. The matrices are too
+    # small for BLAS's own threads to do anything but compete with these.
     with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as pool:
         try:
-            for done, (rows, scored) in enumerate(pool.map(walk.block, job.blocks), 1):
-                forecasts.append(rows)
-                scores.append(scored)
-                on_block(done)
+            for result in pool.map(walk.over, runs):
+                results.append(result)
+                on_progress(min(len(results) * _BLOCKS_AT_ONCE, len(job.blocks)))
         finally:
             pool.shutdown(cancel_futures=True)
-    return Result(pl.concat(forecasts), pl.concat(scores))
+    return Result(pl.concat(r.forecasts for r in results), pl.concat(r.scores for r in results))
 
 
 class _Walk:
     def __init__(self, job: Job) -> None:
-        self._history, self._spec = job.history, job.spec
-        self._learner = Learner(job.history, job.spec)
-        regular = (d for block in job.blocks for d in block if self._rows(d) is not None)
+        self._history, self._spec = history, spec = job.history, job.spec
+        self._learner = Learner(history, spec)
+        scored = (days for block in job.blocks for days in block if len(self._rows(days)))
         self._baselines = {
             steps: [
-                Baselines(
-                    job.history.series(group),
-                    np.array(steps),
-                    job.spec.horizons,
-                    job.spec.bar_minutes,
-                )
-                for group in job.spec.groups
+                Baselines(history.series(group), np.array(steps), spec.horizons, spec.bar_minutes)
+                for group in spec.groups
             ]
-            for steps in {tuple(days.steps) for days in regular}
+            for steps in {tuple(days.steps) for days in scored}
         }
 
-    def block(self, block: list[Days]) -> tuple[pl.DataFrame, pl.DataFrame]:
-        first = block[0].grid.dates[0]
-        known = int(np.searchsorted(self._history.dates, first))
-        parameters = self._learner.parameters(known)
-        rows = pl.concat(frame for days in block for frame in self._forecasts(parameters, days))
-        scored = [rows.filter("scored")]
-        scored += [frame for days in block for frame in self._baseline_rows(known, days)]
-        kept = rows.drop("scored", "log_score", "time_of_day").with_columns(refit=first.item())
-        return kept, score(pl.concat(scored, how="diagonal"))
+    def over(self, blocks: list[list[Days]]) -> Result:
+        issued, baselines = [], []
+        for block in blocks:
+            refit = block[0].grid.dates[0]
+            known = int(np.searchsorted(self._history.dates, refit))
+            parameters = self._learner.parameters(known)
+            for days in block:
+                issued += [
+                    c | {"refit": np.array(refit)} for c in self._forecasts(parameters, days)
+                ]
+                baselines += self._baseline_forecasts(known, days)
+        rows = to_frame(issued, self._spec)
+        scored = [rows.filter("scored"), *([to_frame(baselines, self._spec)] if baselines else [])]
+        third = time_of_day(pl.col("step"), len(self._history.slots))
+        scores = pl.concat(score(part.with_columns(third)) for part in scored)
+        return Result(rows.drop("scored", "log_score", "step"), scores)
 
-    def _forecasts(self, parameters: Parameters, days: Days) -> Iterator[pl.DataFrame]:
-        today, spec = days.grid, self._spec
+    def _forecasts(self, parameters: Parameters, days: Days) -> Iterator[Columns]:
+        today = days.grid
         fit = self._learner.fit_for(parameters, today.dates)
         usable = np.isin(today.dates, self._history.dates)[:, None] & today.sound
-        for made in forecast(fit, spec, today, days.steps):
-            rows = forecast_rows(made, Figures.of(made), spec, today, days.times.ravel(), days.ends)
-            actual = outcomes(today.series(made.columns), made.cases)
-            joint = log_score(made.law, actual.reshape(made.law.scale.shape)).reshape(
-                actual.shape[:2]
-            )
-            shape = (len(actual), actual.shape[1] + 1, actual.shape[2])
-            yield rows.with_columns(
-                time_of_day(
-                    pl.lit(pl.Series(np.repeat(made.cases.step, np.prod(shape[1:])))),
-                    len(today.slots),
-                ),
-                scored=np.broadcast_to(
-                    usable[made.cases.session, None, made.columns], shape
-                ).ravel(),
-                log_score=pl.Series(
-                    np.repeat(np.insert(joint, 1, np.nan, axis=1), shape[2]), nan_to_null=True
-                ),
-            )
+        for made in forecast(fit, self._spec, today, days.steps):
+            columns = forecast_columns(made, today, days.times.ravel(), days.ends)
+            joint = np.full((*columns["actual"].shape[:2], 1), np.nan)  # `day` has none.
+            actual = columns["actual"][:, :-1].reshape(made.law.scale.shape)
+            joint[:, :-1, 0] = log_score(made.law, actual).reshape(len(joint), -1)
+            yield columns | {
+                "step": made.cases.step[:, None, None],
+                "scored": usable[made.cases.session, None, made.columns],
+                "log_score": joint,
+            }
 
-    def _rows(self, days: Days) -> Ints | None:
-        """Where these sessions are in the history; None if none is."""
-        rows = np.flatnonzero(np.isin(self._history.dates, days.grid.dates))
-        return rows if len(rows) else None
+    def _rows(self, days: Days) -> Ints:
+        """Where these sessions are in the history, for those that are in it."""
+        return np.flatnonzero(np.isin(self._history.dates, days.grid.dates))
 
-    def _baseline_rows(self, known: int, days: Days) -> Iterator[pl.DataFrame]:
-        if (rows := self._rows(days)) is None:
+    def _baseline_forecasts(self, known: int, days: Days) -> Iterator[Columns]:
+        """In the shape (S, C, H, n)."""
+        history, rows = self._history, self._rows(days)
+        if not len(rows):
             return
-        spec, history = self._spec, self._history
-        for group, baselines in zip(spec.groups, self._baselines[tuple(days.steps)], strict=True):
-            actual = np.where(
-                history.sound[rows, None, None, group], baselines.outcome[rows], np.nan
-            )
-            session, checkpoint, horizon, series = np.indices(actual.shape).reshape(4, -1)
-            labels = pl.DataFrame(
-                {
-                    "session_date": history.dates[rows][session],
-                    "instrument": pl.Series(spec.series[group]).gather(series),
-                    "horizon": pl.Series(("rest", *spec.horizon_names)).gather(horizon),
-                    "step": days.steps[checkpoint],
-                    "actual": actual.ravel(),
-                },
-                nan_to_null=True,
-            ).with_columns(time_of_day(pl.col("step"), len(history.slots)))
+        for group, baselines in zip(
+            self._spec.groups, self._baselines[tuple(days.steps)], strict=True
+        ):
+            sound = history.sound[rows, None, None, group]
+            actual = np.where(sound, baselines.outcome[rows], np.nan)
             for name, law in baselines.forecast(known, rows):
-                figures: dict[str, Floats] = {
-                    "mean": law.mean().ravel(),
-                    "log_score": np.repeat(law.log_score(actual), actual.shape[-1]),
-                    **dict(
-                        zip(QUANTILES, law.quantiles().reshape(len(QUANTILES), -1), strict=True)
-                    ),
+                yield {
+                    "session_date": history.dates[rows, None, None, None],
+                    "step": days.steps[:, None, None],
+                    "model": np.array(MODELS.index(name)),
+                    "instrument": np.arange(group.start, group.stop),
+                    "horizon": np.arange(actual.shape[2])[:, None],
+                    "mean": law.mean(),
+                    **dict(zip(QUANTILES, law.quantiles(), strict=True)),
+                    "actual": actual,
+                    "log_score": law.log_score(actual)[..., None],
                 }
-                yield labels.hstack(pl.DataFrame(figures, nan_to_null=True)).with_columns(
-                    model=pl.lit(name)
-                )

@@ -1,21 +1,27 @@
 """From laws to the figures that are stored."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from pipeline.arrays import Floats, Ints
-from pipeline.market.grid import Grid
+from pipeline.market.grid import Grid, running_sum
 from pipeline.market.quality import Step
-from pipeline.market.grid import running_sum
 from pipeline.models.book import Forecast
 from pipeline.models.cases import Cases
 from pipeline.models.spec import Spec
 
 LEVELS = np.array([0.01, 0.05, 0.10, 0.25, 0.50, 0.75, 0.90, 0.95, 0.99])
 QUANTILES = [f"q{round(100 * level):02d}" for level in LEVELS]
+MODELS = ("adaptive", "liouville", "har", "har_accrued", "garch")
+"""The two that are issued, then the backtest's baselines."""
+
+Columns = dict[str, NDArray[Any]]
+"""Arrays that broadcast to one shape. `to_frame` says which hold codes and which hold instants."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,55 +45,56 @@ class Figures:
 
 
 def outcomes(today: Grid, cases: Cases) -> Floats:
-    """(B, H, n): each horizon's realized variance; NaN unless its session is sound or its steps good."""
+    """(B, H, n): each horizon's realized variance; NaN unless its session or its steps are good."""
     clean = cases.ahead(running_sum((today.quality != Step.GOOD) * 1.0)) == 0
     return np.where(clean | today.sound[cases.session, None], cases.ahead(today.accrued()), np.nan)
 
 
-def forecast_rows(
-    forecast: Forecast, figures: Figures, spec: Spec, today: Grid, checkpoints: Ints, ends: Ints
-) -> pl.DataFrame:
-    """Rows of `forecasts`, less the columns that say who issued them.
+def forecast_columns(forecast: Forecast, today: Grid, checkpoints: Ints, ends: Ints) -> Columns:
+    """The columns of `forecasts` but those that say who issued them, in the shape (B, H + 1, n).
 
     `checkpoints` (B,) and the ends of the steps (S, K) are instants in microseconds.
     """
-    cases, names = forecast.cases, spec.series[forecast.columns]
-    # `day` is `rest` again, moved up by what has accrued.
-    horizons = np.append(0, np.arange(cases.end.shape[1]))
-    shape = (len(cases.step), len(horizons), len(names))
-    shift = np.zeros(shape)
-    shift[:, 1] = forecast.accrued
-    actual = outcomes(today.series(forecast.columns), cases)[:, horizons] + shift
+    cases, figures, series = forecast.cases, Figures.of(forecast), forecast.columns
+    # The last horizon is `day`: `rest` again, moved up by what has accrued.
+    horizons = np.append(np.arange(cases.end.shape[1]), 0)
+    is_day = np.arange(len(horizons))[:, None] == len(horizons) - 1
+    shift, last_step = forecast.accrued[:, None] * is_day, cases.end[:, horizons, None]
+    return {
+        "session_date": today.dates[cases.session, None, None],
+        "checkpoint": checkpoints[:, None, None],
+        "model": np.array(MODELS.index(forecast.model)),
+        "instrument": np.arange(series.start, series.stop),
+        "horizon": np.arange(len(horizons))[:, None],
+        "horizon_end": ends[cases.session[:, None, None], last_step - 1],
+        "seen_steps": cases.seen[:, None].astype(np.int16),
+        "last_step": last_step.astype(np.int16),
+        "accrued": forecast.accrued[:, None],
+        "mean": figures.mean[:, horizons] + shift,
+        "sd": figures.sd[:, horizons],
+        **dict(zip(QUANTILES, figures.quantiles[:, :, horizons] + shift, strict=True)),
+        "coupling": figures.coupling[:, horizons, None] * (1 if series.start == 0 else np.nan),
+        "actual": outcomes(today.series(series), cases)[:, horizons] + shift,
+        "status": (cases.seen < cases.step[:, None])[:, None] * 1,
+    }
 
-    def column(values: Floats | Ints) -> Floats | Ints:
-        return np.broadcast_to(values, shape).ravel()
 
-    def labels(texts: tuple[str, ...], codes: Ints) -> pl.Series:
-        return pl.Series(texts).gather(column(codes))
-
-    last_step = cases.end[:, horizons, None]
-    joint = forecast.columns.start == 0
-    frame = pl.DataFrame(
-        {
-            "session_date": column(today.dates[cases.session, None, None]),
-            "checkpoint": column(checkpoints[:, None, None]),
-            "instrument": labels(names, np.arange(len(names))),
-            "horizon": labels(("rest", "day", *spec.horizon_names), np.arange(shape[1])[:, None]),
-            "horizon_end": column(ends[cases.session[:, None, None], last_step - 1]),
-            "seen_steps": column(cases.seen[:, None]),
-            "last_step": column(last_step),
-            "accrued": column(forecast.accrued[:, None]),
-            "mean": column(figures.mean[:, horizons] + shift),
-            "sd": column(figures.sd[:, horizons]),
-            **{
-                name: column(values[:, horizons] + shift)
-                for name, values in zip(QUANTILES, figures.quantiles, strict=True)
-            },
-            "coupling": column(figures.coupling[:, horizons, None] * (1 if joint else np.nan)),
-            "actual": column(actual),
-            "status": labels(("ok", "stale"), (cases.seen < cases.step[:, None])[:, None] * 1),
-        },
-        nan_to_null=True,
-    )
-    instants = pl.col("checkpoint", "horizon_end").cast(pl.Datetime("us", "UTC"))
-    return frame.with_columns(instants, model=pl.lit(forecast.model))
+def to_frame(parts: Sequence[Columns], spec: Spec) -> pl.DataFrame:
+    """One row for each cell of each part, with NaN as null."""
+    labels = {
+        "model": MODELS,
+        "instrument": spec.series,
+        "horizon": ("rest", *spec.horizon_names, "day"),
+        "status": ("ok", "stale"),
+    }
+    spread = [np.broadcast_arrays(*(part[name] for name in parts[0])) for part in parts]
+    columns = []
+    for name, pieces in zip(parts[0], zip(*spread, strict=True), strict=True):
+        values = np.concatenate(pieces, axis=None)
+        if name in labels:
+            columns.append(pl.Series(name, labels[name]).gather(values))
+        elif name in ("checkpoint", "horizon_end"):
+            columns.append(pl.Series(name, values).cast(pl.Datetime("us", "UTC")))
+        else:
+            columns.append(pl.Series(name, values, nan_to_null=True))
+    return pl.DataFrame(columns)

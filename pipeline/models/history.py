@@ -9,10 +9,10 @@ MIN_SESSIONS = 40
 WINDOW = 750
 """Parameters are fitted on at most this many sessions."""
 MEMORY = 250
-"""The longest trailing average, in sessions."""
-EVENT_MEMORY = 500
-"""An event's effect is learned from its occurrences in this many sessions."""
-REACH = WINDOW + EVENT_MEMORY + MEMORY
+"""A year of sessions: the reach of the usual intraday shape, and of the slowest level."""
+LONG_MEMORY = 500
+"""The effects of events and of kinds of day are learned from this many sessions."""
+REACH = WINDOW + LONG_MEMORY + MEMORY
 """No session further back than this bears on a fit, so a live fit reads no more."""
 QUORUM = 0.8
 """A session counts if this share of the instruments is usable: all of them, in a book of up to four."""

@@ -13,7 +13,7 @@ from pipeline.market import clock
 from pipeline.market.grid import Grid
 from pipeline.market.sessions import Session
 from pipeline.models.book import Forecast, forecast
-from pipeline.models.figures import Figures, forecast_rows
+from pipeline.models.figures import forecast_columns, to_frame
 from pipeline.models.packing import unpack
 from pipeline.models.spec import Spec
 from pipeline.steps.derive import transaction
@@ -82,11 +82,11 @@ def _condition(
     """Rows of `forecasts` and of `laws`."""
     steps, times = np.array([session.steps_done(checkpoint)]), np.array([clock.micros(checkpoint)])
     forecasts = list(forecast(unpack(fit.model), spec, today, steps))
-    rows = [
-        forecast_rows(f, Figures.of(f), spec, today, times, session.ends[None]) for f in forecasts
-    ]
+    rows = to_frame(
+        [forecast_columns(f, today, times, session.ends[None]) for f in forecasts], spec
+    )
     laws = pl.DataFrame([row for f in forecasts for row in _law_rows(f, spec)])
-    return pl.concat(rows), laws.with_columns(session_date=session.date, checkpoint=checkpoint)
+    return rows, laws.with_columns(session_date=session.date, checkpoint=checkpoint)
 
 
 def _law_rows(made: Forecast, spec: Spec) -> list[dict[str, object]]:

@@ -14,14 +14,13 @@ from scipy.special import digamma, zeta
 from pipeline.arrays import Floats
 from pipeline.liouville.laws import LogNormalMixture
 from pipeline.liouville.vector import Liouville
-from pipeline.models.adaptive.tune import P
 
 _BINS = np.linspace(-6, 7, 53)
 # A standardised law with the usual long right tail. The fit starts here, and is shrunk toward it.
 _PRIOR_WEIGHTS = np.array([0.45, 0.45, 0.10])
 _PRIOR_MU = np.array([-0.45, 0.22, 1.03])
 _PRIOR_SIGMA = np.array([0.75, 0.80, 1.40])
-_PRIOR_SESSIONS = P("PS", 40.0)
+_PRIOR_SESSIONS = 40.0
 _LEAST_OWN_SHARE = 0.02
 
 
@@ -35,30 +34,28 @@ class Dispersion:
     sigma: Floats
 
     @classmethod
-    def of(cls, errors: Floats, weight: Floats, smoothing: Floats, sessions: float) -> Self:
+    def of(cls, errors: Floats, weight: Floats, smoothing: Floats) -> Self:
         """From errors (Kn, H, S, n) with weights (S, n); `smoothing` (Kn, Kn) pools their shapes."""
-        series = errors.shape[-1]
+        daily = weight.mean(1)
+        sessions = daily.sum() ** 2 / (daily**2).sum()
         squares = np.einsum("khsj,sj->khj", errors**2, weight / weight.sum(0))
-        pooled = squares.mean(-1, keepdims=True)
-        # A variance from few sessions is uncertain: lean on the book's, and allow for the doubt.
-        variance = (sessions * squares + 60 * pooled) / (sessions + 60)
-        scale = np.sqrt(pooled) * (1 + P("WIDE", 3) / sessions)
-        variance *= scale**2 / pooled
-        own = _own_variance(errors / np.sqrt(squares)[:, :, None], weight, variance)
-        a = _inverse_trigamma(own)
-        of_shares = (own.mean(-1) - zeta(2, a.sum(-1)))[..., None] * (series > 1)
+        standard = errors / np.sqrt(squares)[:, :, None]
+        # A variance from few sessions is uncertain: lean on the book's, and widen for the doubt.
+        pooled, doubt = squares.mean(-1, keepdims=True), (1 + 1.5 / sessions) ** 2
+        variance = doubt * (sessions * squares + 60 * pooled) / (sessions + 60)
+        pooled *= doubt
 
-        counts = np.tensordot(
-            smoothing, _histogram(errors / np.sqrt(squares)[:, :, None], weight), 1
-        )
+        own = _own_variance(standard, weight, variance)
+        of_shares = np.maximum(own.mean(-1) - zeta(2, _inverse_trigamma(own).sum(-1)), 0)[..., None]
+        counts = np.tensordot(smoothing, _histogram(standard, weight), 1)
         counts *= sessions / counts.sum(-1, keepdims=True)
-        weights, mu, spread = _mixture(counts, of_shares / scale**2 + 0.1)
-        return cls(own, weights, mu * scale, np.sqrt(spread * scale**2 - of_shares))
+        weights, mu, spread = _mixture(counts, least_variance=of_shares / pooled + 0.1)
+        return cls(own, weights, mu * np.sqrt(pooled), np.sqrt(spread * pooled - of_shares))
 
     def law(self, log_scale: Floats, knots: Floats, stretch: Floats) -> Liouville:
         """B·H laws about log_scale (B, H, n), given weights on the knots and a factor (B, H) on errors."""
         own, weights, mu, sigma = (
-            np.tensordot(knots, p, 1).reshape(stretch.size, -1) for p in vars(self).values()
+            (knots @ p.reshape(len(p), -1)).reshape(stretch.size, -1) for p in vars(self).values()
         )
         factor = stretch.reshape(-1, 1)
         a = _inverse_trigamma(own * factor**2)
@@ -80,7 +77,7 @@ def _own_variance(standard: Floats, weight: Floats, variance: Floats) -> Floats:
 
 
 def _inverse_trigamma(value: Floats) -> Floats:
-    a = np.maximum(0.5 + 1 / value, 1e-3) if False else (1 + np.sqrt(1 + 2 * value)) / (2 * value)
+    a = (1 + np.sqrt(1 + 2 * value)) / (2 * value)  # Solves 1/a + 1/(2a²); then Newton.
     for _ in range(3):
         a = a + (zeta(2, a) - value) / (2 * zeta(3, a))
     return np.asarray(a)
@@ -88,15 +85,12 @@ def _inverse_trigamma(value: Floats) -> Floats:
 
 def _histogram(standard: Floats, weight: Floats) -> Floats:
     """(Kn, H, bins): the weight of the errors nearest to each bin."""
-    cells = standard.shape[:2]
-    nearest = np.clip(np.rint((standard - _BINS[0]) / (_BINS[1] - _BINS[0])), 0, len(_BINS) - 1)
-    index = nearest.astype(int) + len(_BINS) * np.arange(np.prod(cells)).reshape(*cells, 1, 1)
+    cells = np.arange(standard[..., 0, 0].size).reshape(*standard.shape[:2], 1, 1)
+    nearest = np.clip((standard - _BINS[0]) / (_BINS[1] - _BINS[0]) + 0.5, 0, len(_BINS) - 1)
+    index = (nearest.astype(int) + len(_BINS) * cells).ravel()
     weights = np.broadcast_to(weight, standard.shape).ravel()
-    return (
-        np.bincount(index.ravel(), weights, np.prod(cells) * len(_BINS))
-        .reshape(*cells, -1)
-        .astype(float)
-    )
+    counts = np.bincount(index, weights, cells.size * len(_BINS))
+    return np.asarray(counts, dtype=float).reshape(*standard.shape[:2], -1)
 
 
 def _mixture(counts: Floats, least_variance: Floats) -> tuple[Floats, Floats, Floats]:
@@ -104,7 +98,7 @@ def _mixture(counts: Floats, least_variance: Floats) -> tuple[Floats, Floats, Fl
     weights, mu, variance = _PRIOR_WEIGHTS, _PRIOR_MU, _PRIOR_SIGMA**2
     prior = _PRIOR_SESSIONS * weights * np.array([np.ones(3), mu, mu**2 + variance])
     powers = _BINS ** np.arange(3)[:, None]
-    for _ in range(int(P("EM", 12))):
+    for _ in range(10):
         exponent = (_BINS - mu[..., None]) ** 2 / (-2 * variance[..., None])
         belief = (weights / np.sqrt(variance))[..., None] * np.exp(exponent) + 1e-300
         belief = belief * (counts / belief.sum(-2))[..., None, :]

@@ -7,7 +7,7 @@ import numpy as np
 
 from pipeline.arrays import Floats, Ints
 from pipeline.market.grid import Dates
-from pipeline.models.history import EVENT_MEMORY, ratio
+from pipeline.models.history import LONG_MEMORY, ratio
 from pipeline.models.spec import Spec
 
 # A session is cut into stages at these numbers of minutes after an event; the first is "before".
@@ -44,7 +44,7 @@ class EventEffects:
             known = np.searchsorted(self._dates, day)
             effects = []
             for name, slot in self._on.get(day, ()):
-                past = [v for row, v in self._past[name] if known - EVENT_MEMORY <= row < known]
+                past = [v for row, v in self._past[name] if known - LONG_MEMORY <= row < known]
                 if past:
                     count = np.isfinite(past).sum(0) + _PRIOR_OCCURRENCES
                     effect = (np.nansum(past, axis=0) + _PRIOR_OCCURRENCES) / count

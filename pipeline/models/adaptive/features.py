@@ -12,20 +12,16 @@ from pipeline.arrays import Floats
 from pipeline.market.grid import Grid, running_sum
 from pipeline.market.quality import Step
 from pipeline.models.adaptive.outlook import SHAPES, Outlook
-from pipeline.models.adaptive.tune import P
 from pipeline.models.cases import Cases
 
-HALF_LIVES = {"fast": P("H1", 12.0), "slow": P("H2", 50.0), "day": np.inf}  # In minutes.
-_EXTRAS = ("fine", "ranges", "volume")
-_SHARED = (
-    "size_fast",
-    "size_slow",
-    "size_day",
-    "move",
-    "level_1",
-    "level_22",
-    "return_1",
-    "gap_size",
+_HALF_LIVES = {"fast": 8.0, "slow": 40.0, "day": 200.0}  # In minutes.
+_DOUBT = 2.0  # Every mean over today starts with this many steps of the expected size.
+_MEAN_ROOT = 0.92  # E√x for x half-normal with mean 1.
+# Each of these also enters as the book's average, and by its distance from 0.
+_SHARED = ("size_fast", "size_slow", "size_day", "move", "level_1", "level_22", "return_1")
+_BENT = (
+    *("pace", "pace_long", "size_fast", "drift_slow", "move", "gap"),
+    *("level_1", "level_22", "level_250", "return_1", "return_5"),
 )
 
 
@@ -37,84 +33,75 @@ class Features:
 
 
 def features(outlook: Outlook, today: Grid, cases: Cases, bar_minutes: int) -> Features:
-    plain, boost = outlook.size[:, today.slots], outlook.boost[:, today.slots]
-    variance = np.pi / 2 * plain**2
-    found = _pace(outlook, today, cases, plain * boost, bar_minutes)
-    found |= _path(outlook, today, cases, variance)
-    found |= dict(
-        zip(outlook.daily_names, np.moveaxis(outlook.daily[cases.session], -1, 0), strict=True)
-    )
-    for name in _SHARED:
-        found[f"book_{name}"] = found[name].mean(1, keepdims=True) - found[name]
+    variance = np.pi / 2 * outlook.size[:, today.slots] ** 2
+    daily = np.moveaxis(outlook.daily[cases.session], -1, 0)
+    expected, found = _windows(outlook, today, cases, variance)
+    found |= dict(zip(outlook.daily_names, daily, strict=True))
+    found |= _activity(outlook, today, cases, bar_minutes) | _path(outlook, today, cases, variance)
 
-    # How each horizon's steps compare, on like days, with the usual; and the same for the steps so far.
-    shapes = outlook.shapes[:, today.slots]
-    factors = np.concatenate([np.ones_like(boost)[..., None], boost[..., None], shapes], axis=-1)
+    # Variance does not follow its drivers in a straight line, even in logs.
+    pace = sum(found[f"size_{name}"] + found[f"fine_{name}"] / 2 for name in _HALF_LIVES) / 3
+    straight = found | {"pace": pace, "pace_long": pace - found["level_250"]}
+    calm = np.tanh(found["level_250"])
+    found |= {"pace_when_calm": np.tanh(pace) * calm, "move_when_calm": found["move"] * calm}
+
+    shared, bent = (np.stack([straight[name] for name in names], -1) for names in (_SHARED, _BENT))
+    own = np.stack(list(found.values()), axis=-1)
+    return Features(
+        [*found, *(f"book_{name}" for name in _SHARED), *(f"bent_{name}" for name in _BENT)],
+        np.concatenate([own, shared.mean(1, keepdims=True) - shared, np.sqrt(0.1 + bent**2)], -1),
+        expected,
+    )
+
+
+def _windows(
+    outlook: Outlook, today: Grid, cases: Cases, variance: Floats
+) -> tuple[Floats, dict[str, Floats]]:
+    """Each horizon's usual variance; and how events and like days bend it, ahead and so far."""
+    boost = outlook.boost[:, today.slots, :, None]
+    factors = np.concatenate([np.ones_like(boost), boost, outlook.shapes[:, today.slots]], axis=-1)
     running = running_sum(variance[..., None] * factors**2)
-    ahead, behind = (
-        cases.ahead(running),
-        cases.so_far(running) + 2 * variance.mean(1)[cases.session, :, None],
-    )
-    for column, name in enumerate(("event", *SHAPES), 1):
-        found[f"{name}_behind"] = np.log(behind[..., column] / behind[..., 0])
-        for horizon, sums in enumerate(np.moveaxis(ahead, 1, 0)):
-            found[f"{name}_ahead_{horizon}"] = np.log(sums[..., column] / sums[..., 0])
-    import os
-
-    for pre in filter(None, os.environ.get("T_DROP", "").split(",")):
-        found = {k: v * (not k.startswith(pre)) for k, v in found.items()}
-    return Features(list(found), np.stack(list(found.values()), axis=-1), ahead[..., 0])
+    ahead = cases.ahead(running)
+    behind = cases.so_far(running) + _DOUBT * variance.mean(1)[cases.session, :, None]
+    logs_ahead, logs_behind = (np.log(sums[..., 1:] / sums[..., :1]) for sums in (ahead, behind))
+    found = {}
+    for column, name in enumerate(("event", *SHAPES)):
+        found[f"{name}_behind"] = logs_behind[..., column]
+        for horizon in range(ahead.shape[1]):
+            found[f"{name}_ahead_{horizon}"] = logs_ahead[:, horizon, :, column]
+    return ahead[..., 0], found
 
 
-def _pace(
-    outlook: Outlook, today: Grid, cases: Cases, size: Floats, bar_minutes: int
-) -> dict[str, Floats]:
+def _activity(outlook: Outlook, today: Grid, cases: Cases, bar_minutes: int) -> dict[str, Floats]:
     """Logs of exponentially weighted means of today's activity, over its expected level."""
-    arrived = today.quality <= Step.FLAT
+    used = today.quality <= Step.FLAT
     # The return after a gap spans the gap too, so it says little about the pace now.
-    used = arrived & np.concatenate([arrived[:, :1] | True, arrived[:, :-1]], axis=1)
-    usual = outlook.usual[:, today.slots] * (size / outlook.size[:, today.slots])[..., None]
+    used[:, 1:] &= used[:, :-1].copy()
+    boost = outlook.boost[:, today.slots, :, None]
+    size = outlook.size[:, today.slots, :, None] * boost
+    volume = outlook.volume[:, today.slots, :, None] * boost
+    usual = np.concatenate([size * outlook.texture[:, None], volume], axis=-1)
     extras = np.stack([today.fine, today.ranges, today.volume], axis=-1)
-    given = used[..., None] & np.isfinite(extras) & (usual > 0)
-    relative = np.where(used, today.returns / size, 0)
-    extras = np.where(given, extras, 0) / np.where(given, usual, 1)
-    own = np.abs(relative)[..., None]
-    channels = np.concatenate(
-        [
-            used[..., None],
-            relative[..., None],
-            own ** P("POW", 1),
-            given,
-            extras,
-            own * given,
-            np.sqrt(own),
-        ],
-        axis=-1,
-    )
+    # A feed that reports every volume as 0 has none.
+    given = used[..., None] & (extras >= [0, 0, 1e-300]) & (usual > 0)
+    signed = used[..., None] * today.returns[..., None] / size
+    own = np.abs(signed)
+    extras = np.divide(extras, usual, out=np.zeros_like(usual), where=given)
+    channels = np.concatenate([used[..., None], signed, own, np.sqrt(own), extras, own * given], -1)
 
     found = {}
-    for name, half_life in HALF_LIVES.items():
+    for name, half_life in _HALF_LIVES.items():
         sums = _decayed(channels, cases, 0.5 ** (bar_minutes / half_life))
-        count, signed, total = sums[..., 0], sums[..., 1], sums[..., 2]
-        k = P("K0", 1.0)
-        found[f"size_{name}"] = 2 * np.log((total + k) / (count + k))
-        found[f"even_{name}"] = (
-            4 * np.log((sums[..., 12] + 0.92 * k) / (count + k) / 0.92) - found[f"size_{name}"]
-        )
-        found[f"drift_{name}"] = np.tanh(
-            signed / np.sqrt(count + 1) / 3 / np.exp(found[f"size_{name}"] / 2 * P("DN", 0.5))
-        )
-        for column, extra in enumerate(_EXTRAS):
-            seen, amount, returns = (
-                sums[..., 3 + column],
-                sums[..., 6 + column],
-                sums[..., 9 + column],
-            )
-            found[f"{extra}_{name}"] = (
-                2 * np.log((amount + k) / (returns + k))
-                if extra != "volume"
-                else np.log((amount + k) / (returns + k))
-            )
+        count = sums[..., 0] + _DOUBT
+        mean = (sums[..., 2] + _DOUBT) / count
+        found[f"size_{name}"] = 2 * np.log(mean)
+        # Steady activity persists more than the same amount in a few bursts.
+        root = (sums[..., 3] / _MEAN_ROOT + _DOUBT) / count
+        found[f"steady_{name}"] = 2 * np.log(root**2 / mean)
+        found[f"drift_{name}"] = np.tanh(sums[..., 1] / np.sqrt(count * mean) / 3)
+        beyond = np.log((sums[..., 4:7] + _DOUBT) / (sums[..., 7:] + _DOUBT)) * [2, 2, 1]
+        for column, extra in enumerate(("fine", "ranges", "volume")):
+            found[f"{extra}_{name}"] = beyond[..., column]
     return found
 
 
@@ -131,21 +118,21 @@ def _path(outlook: Outlook, today: Grid, cases: Cases, variance: Floats) -> dict
     extremes = np.maximum.accumulate(path, axis=1), np.minimum.accumulate(path, axis=1)
     running = np.stack([path, *extremes, today.accrued(), running_sum(variance)], axis=-1)
     now, high, low, accrued, expected = np.moveaxis(cases.so_far(running), -1, 0)
-    step = variance.mean(1)[cases.session]
-    unit = np.sqrt(expected + 2 * step)
-    # The gap is known only once the session has begun: the opening forecast is made before then.
+    doubt = _DOUBT * variance.mean(1)[cases.session]
+    unit, day = np.sqrt(expected + doubt), np.sqrt(variance.sum(1))[cases.session]
+    # The gap counts only once the session has begun: the opening forecast is made before then.
     gap = np.where(cases.seen > 0, today.gap[cases.session], np.nan)
     usual_gap = outlook.gap[cases.session]
-    day = np.sqrt(step * variance.shape[1])
     floor = 0.5 * usual_gap + 0.05 * day
+    gap_size = np.log((np.abs(gap) + floor) / (0.8 * usual_gap + floor))
+    gap = np.where(np.isnan(gap), 0, gap)
     return {
-        "accrued": np.log((accrued + 2 * step) / (expected + 2 * step)),
+        "accrued": np.log((accrued + doubt) / (expected + doubt)),
         "move": np.tanh(now / unit / 3),
-        "move_size": np.log1p(np.abs(now) / unit),
         "range": np.log1p((high - low) / unit),
         "drawdown": np.log1p((high - now) / unit),
         "drawup": np.log1p((now - low) / unit),
-        "gap": np.nan_to_num(np.tanh(gap / day / 3)),
-        "gap_size": np.nan_to_num(np.log((np.abs(gap) + floor) / (0.8 * usual_gap + floor))),
-        "net_size": np.log1p(np.abs(now + np.nan_to_num(gap)) / day),
+        "gap": np.tanh(gap / day / 3),
+        "gap_size": np.where(np.isnan(gap_size), 0, gap_size),
+        "since_close": np.log1p(np.abs(now + gap) / day),
     }

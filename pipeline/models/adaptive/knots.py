@@ -3,7 +3,6 @@
 import numpy as np
 
 from pipeline.arrays import Floats, Ints
-from pipeline.models.adaptive.tune import P
 
 _EVEN_KNOTS = 12
 

@@ -1,7 +1,10 @@
-"""The adaptive model: features -> a regression for the scales c -> a law for R·D."""
+"""The adaptive model: features -> a regression for the scales c -> a law for R·D.
 
-from dataclasses import dataclass
-from functools import cached_property
+The constants here are the same for every market. docs/models.md says how they were chosen.
+"""
+
+import threading
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,25 +12,45 @@ from pipeline.arrays import Floats, Ints
 from pipeline.liouville.vector import Liouville
 from pipeline.market.grid import Dates, Grid
 from pipeline.models.adaptive.dispersion import Dispersion
-from pipeline.models.adaptive.features import features
+from pipeline.models.adaptive.features import Features, features
 from pipeline.models.adaptive.knots import interpolation, knots_for, neighbourliness
 from pipeline.models.adaptive.outlook import Outlook, Past
-from pipeline.models.adaptive.regression import Regression, prior_slopes, regress
-from pipeline.models.adaptive.tune import P
+from pipeline.models.adaptive.regression import Regression, regress
 from pipeline.models.cases import Cases
 from pipeline.models.history import window
 from pipeline.models.spec import Spec
 
+# Slopes shrink toward these round figures, which carry a book that has little history: volatility
+# persists, and reverts toward its longer means. An event's learned effect has a prior slope of 1.
+_PRIOR = {
+    "size_fast": 0.2,
+    "size_slow": 0.25,
+    "size_day": 0.2,
+    "fine_fast": 0.15,
+    "fine_slow": 0.15,
+    "fine_day": 0.1,
+    "level_1": 0.1,
+    "level_22": 0.1,
+    "late_1": 0.1,
+}
+# The book's averages of the features with these names say how large the errors will be.
+_WIDTH = (
+    *("size_", "steady_day", "bent_pace", "level_22", "level_250", "jumpiness_22"),
+    *("weekday_", "after_pause", "event_ahead", "monthday_ahead", "month_ahead"),
+)
+_PENALTY, _WIDTH_PENALTY = 25.0, 300.0  # On squared slopes, against squared errors in logs.
+_ERRORS_HALF_LIFE = 100  # In sessions.
 _BURN_IN = 5  # Sessions before there is a week to compare with.
-_SESSIONS_AT_ONCE = 50_000  # Times steps and series: bounds the memory that features take.
+_CELLS_AT_ONCE = 50_000  # Sessions times steps times series: bounds the memory that features take.
 
 
 @dataclass(frozen=True, eq=False)
 class AdaptiveParameters:
     bar_minutes: int
     knots: Ints
-    level: Regression
-    width: Regression
+    level: Regression  # of log(variance to come / expected)
+    width: Regression  # of the errors' size, relative to their usual size
+    width_columns: Ints
     dispersion: Dispersion
 
 
@@ -45,11 +68,24 @@ class AdaptiveForecaster:
         place = np.where(2 * seen > steps, seen + self.outlook.size.shape[1] - steps, seen)
         knots = interpolation(fitted.knots, place)
         log_scale = np.log(found.expected) + fitted.level.predict(found.values, knots)
-        stretch = _stretch(fitted.width.predict(found.values.mean(1, keepdims=True), knots)[..., 0])
-        law = fitted.dispersion.law(log_scale, knots, stretch)
+        state = found.values[..., fitted.width_columns].mean(1, keepdims=True)
+        stretch = _stretch(fitted.width.predict(state, knots)[..., 0])
         # A horizon that reaches the close is `rest`.
         rows = np.arange(cases.end.size).reshape(cases.end.shape)
+        law = fitted.dispersion.law(log_scale, knots, stretch)
         return law.take(np.where(cases.end == steps, rows[:, :1], rows).ravel())
+
+
+@dataclass(frozen=True, eq=False)
+class _Training:
+    """Each knot of each session of a history."""
+
+    rows: (
+        Floats  # (Kn, S, n, F + H) features, then targets less the prior's forecast; 0 if unusable
+    )
+    state: Floats  # (Kn, S, 1, W) the features for the width
+    prior: Floats  # (F, H)
+    width_columns: Ints
 
 
 class AdaptiveLearner:
@@ -57,40 +93,32 @@ class AdaptiveLearner:
         self._history, self._spec = history, spec
         self._past = Past(history, spec)
         self._knots = knots_for(len(history.slots))
+        self._lock = threading.Lock()
+        self._gathered: _Training | None = None
 
     def fit(self, known: int) -> AdaptiveParameters:
         """Fit on the first `known` sessions of the history."""
-        past = slice(max(window(known).start, _BURN_IN), known)
-        names, x, y = self._training
-        x, y, sound = x[:, past], y[:, past], self._history.sound[past]
-        age = np.arange(len(sound))[::-1, None]
-        recency = 0.5 ** (age / P("HL", 500))
-        # Instruments move together, so n of them are worth far less than n times one.
-        weight = sound * recency / sound.shape[1] ** P("NP", 0.7)
-        near = self._near(P("BW", 0.7))
-        borrowing = near * P("RHO", 0.5) + (1 - P("RHO", 0.5)) * np.eye(len(near))
-        level, errors = regress(x, y, weight, borrowing, prior_slopes(names, y.shape[-1]))
+        past, training = slice(max(window(known).start, _BURN_IN), known), self._training()
+        sound, horizons = self._history.sound[past], training.prior.shape[1]
+        # Instruments move together, so the rows of n of them are worth far less than n times one's.
+        penalty = _PENALTY * (1 + 100 / len(sound)) * sound.shape[1] ** 0.7
+        borrowing = 0.35 * self._near(1.2) + 0.65 * np.eye(len(self._knots))
+        level, errors = regress(training.rows[:, past], horizons, sound, borrowing, penalty)
+        level = replace(level, slopes=level.slopes + training.prior)
 
-        share = weight / weight.sum(1, keepdims=True).clip(1e-300)
-        size = np.einsum("ksjh,sj->ksh", np.abs(errors), share)
-        daily = weight.sum(1, keepdims=True) / weight.sum(1).max()
-        size = size / (np.einsum("ksh,s->kh", size, daily[:, 0]) / daily.sum())[:, None] - 1
-        xm = x.mean(2, keepdims=True)
-        width, left = regress(
-            xm,
-            size[:, :, None],
-            daily * P("WW", 0.03),
-            self._near(P("BW2", 1.5)),
-            np.zeros((len(names), y.shape[-1])),
-        )
-        errors = errors / _stretch(size[:, :, None] - left)
+        any_sound = sound.any(1, keepdims=True)
+        size = np.einsum("ksjh->ksh", np.abs(errors)) / np.maximum(sound.sum(1, keepdims=True), 1)
+        size = (size * any_sound.sum() / size.sum(1, keepdims=True) - 1)[:, :, None]
+        rows = np.concatenate([training.state[:, past], size], axis=-1) * any_sound[..., None]
+        width, left = regress(rows, horizons, any_sound, self._near(1.5), _WIDTH_PENALTY)
+        errors /= _stretch(size - left)
 
-        weight = sound * 0.5 ** (age / P("HL2", 250))
-        sessions = weight.mean(1).sum() ** 2 / (weight.mean(1) ** 2).sum()
-        dispersion = Dispersion.of(
-            np.moveaxis(errors, -1, 1), weight, self._near(P("BW3", 0.5)), sessions
+        # Recent errors count most, so the bands follow a market that has become harder to forecast.
+        weight = sound * 0.5 ** (np.arange(len(sound))[::-1, None] / _ERRORS_HALF_LIFE)
+        dispersion = Dispersion.of(np.moveaxis(errors, -1, 1), weight, self._near(0.5))
+        return AdaptiveParameters(
+            self._spec.bar_minutes, self._knots, level, width, training.width_columns, dispersion
         )
-        return AdaptiveParameters(self._spec.bar_minutes, self._knots, level, width, dispersion)
 
     def forecaster(self, parameters: AdaptiveParameters, dates: Dates) -> AdaptiveForecaster:
         return AdaptiveForecaster(parameters, self._past.outlook(dates))
@@ -98,12 +126,15 @@ class AdaptiveLearner:
     def _near(self, width: float) -> Floats:
         return neighbourliness(self._knots, len(self._history.slots), width)
 
-    @cached_property
-    def _training(self) -> tuple[list[str], Floats, Floats]:
-        """Names, features (Kn, S, n, F) and targets (Kn, S, n, H) at each knot of each session."""
+    def _training(self) -> _Training:
+        with self._lock:
+            self._gathered = self._gathered or self._gather()
+            return self._gathered
+
+    def _gather(self) -> _Training:
         history, spec = self._history, self._spec
-        stride = max(1, _SESSIONS_AT_ONCE // history.returns[0].size)
-        xs, ys = [], []
+        stride = max(1, _CELLS_AT_ONCE // history.returns[0].size)
+        parts = []
         for start in range(0, len(history), stride):
             days = history.sessions(slice(start, start + stride))
             cases = Cases.at(days, self._knots, spec.horizons)
@@ -111,10 +142,27 @@ class AdaptiveLearner:
             length = cases.end[..., None] - cases.seen[:, None]
             # The floor keeps a horizon without a price change finite in logs.
             target = np.log(cases.ahead(days.accrued()) / found.expected + 0.003 / length)
-            for rows, values in ((xs, found.values), (ys, np.swapaxes(target, 1, 2))):
-                rows.append(np.swapaxes(values.reshape(len(days), -1, *values.shape[1:]), 0, 1))
-        return found.names, np.concatenate(xs, axis=1), np.concatenate(ys, axis=1)
+            prior = _prior_slopes(found)
+            rows = np.concatenate([found.values, target.swapaxes(1, 2) - found.values @ prior], -1)
+            parts.append(rows.reshape(len(days), -1, *rows.shape[1:]).swapaxes(0, 1))
+        rows = np.empty((len(self._knots), len(history), *parts[0].shape[2:]))
+        np.concatenate(parts, axis=1, out=rows)
+        columns = np.flatnonzero([name.startswith(_WIDTH) for name in found.names])
+        state = rows[..., columns].mean(2, keepdims=True)
+        rows[:, ~history.sound] = 0
+        return _Training(rows, state, prior, columns)
+
+
+def _prior_slopes(found: Features) -> Floats:
+    horizons = range(found.expected.shape[1])
+    return np.array(
+        [
+            [_PRIOR.get(name, float(name == f"event_ahead_{h}")) for h in horizons]
+            for name in found.names
+        ]
+    )
 
 
 def _stretch(predicted: Floats) -> Floats:
-    return np.exp(np.clip(predicted, -0.5, 0.7) * P("ST", 1))
+    """The factor on errors."""
+    return np.exp(np.clip(predicted, -0.4, 0.6))

@@ -4,6 +4,7 @@ Each session of the training data gets its own outlook, from the sessions before
 regression learns from inputs exactly as noisy as those that it will be given.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,12 +12,13 @@ import numpy as np
 from pipeline.arrays import Floats, Ints
 from pipeline.market.grid import Dates, Grid
 from pipeline.market.quality import Step
+from pipeline.models.adaptive import calendar
 from pipeline.models.adaptive.events import EventEffects
-from pipeline.models.history import MEMORY, Trailing, log_rv, ratio
+from pipeline.models.history import LONG_MEMORY, MEMORY, Trailing, log_rv, ratio
 from pipeline.models.spec import Spec
-from pipeline.models.adaptive.tune import P
 
 SHAPES = ("week", "month", "weekday", "monthday")
+_LARGEST_STEP = 8.0  # In units of its session's mean: one jump must not bend the usual shape.
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,9 +27,10 @@ class Outlook:
 
     size: Floats  # (S, K, n) the expected absolute return: the week's level, in the usual shape
     boost: Floats  # (S, K, n) the factor by which scheduled events raise that
-    shapes: Floats  # (S, K, n, 3) the shapes of particular past sessions, over the usual one
-    usual: Floats  # (S, K, n, 3) the usual fine, ranges and volume; NaN where history lacks them
-    gap: Floats  # (S, n) the usual absolute overnight gap, or NaN
+    shapes: Floats  # (S, K, n, 4) the shape of each of SHAPES' sessions, over the usual one
+    texture: Floats  # (S, n, 2) the usual `fine` and `ranges` per unit of size; NaN if unknown
+    volume: Floats  # (S, K, n) the usual volume; NaN if unknown
+    gap: Floats  # (S, n) the usual absolute overnight gap; NaN if unknown
     daily: Floats  # (S, n, F) the features that hold all day
     daily_names: list[str]
 
@@ -36,38 +39,30 @@ class Past:
     """Running totals over a history, from which the outlook for any date is read."""
 
     def __init__(self, history: Grid, spec: Spec) -> None:
-        self._dates, self._bar_minutes = history.dates, spec.bar_minutes
+        self._dates, steps = history.dates, len(history.slots)
         good = (history.quality == Step.GOOD) & history.sound[:, None]
-        size = np.where(good, np.abs(history.returns), np.nan)
-        rv, steps = log_rv(history), len(history.slots)
+        size, fine, ranges, volume = (
+            np.where(good, values, np.nan)
+            for values in (np.abs(history.returns), history.fine, history.ranges, history.volume)
+        )
+        rv = np.exp(log_rv(history))
         # A session's level is its mean absolute return, which one jump cannot dominate.
-        level = np.fmax(_mean(size), np.exp(rv / 2) / np.where(history.sound, steps, steps**0.5))
-        self._relative = np.minimum(size / level[:, None], P("CLIP", 8))
-        self._level, self._shape = Trailing(np.log(level)), Trailing(self._relative)
-        self._lifted = np.minimum(
-            size
-            / np.exp(np.nan_to_num(self._level.mean(np.arange(len(history)), 5), nan=0))[:, None],
-            P("CLIP2", 8),
-        )
-        self._lifted[0] = np.nan
-        volume = np.where(good, history.volume, np.nan)
-        self._volume = Trailing(volume)
-        self._gap = Trailing(np.abs(history.gap))
+        gaussian = np.sqrt(2 / np.pi * rv / steps)
+        level = np.fmax(_mean(size), np.where(history.sound, 0.1, 1) * gaussian)
+        relative = np.minimum(size / level[:, None], _LARGEST_STEP)
+        texture = np.stack([_mean(fine), _mean(ranges)], axis=-1) / level[..., None]
 
-        fine, ranges = (
-            ratio(_mean(np.where(good, v, np.nan)), level) for v in (history.fine, history.ranges)
-        )
-        self._texture = Trailing(np.stack([fine, ranges], axis=-1))
-        falls = (history.returns**2 * (history.returns < 0)).sum(1)
-        move = history.returns.sum(1)
+        self._level, self._shape = Trailing(np.log(level)), Trailing(relative)
+        self._weekdays = _LikeDays(calendar.weekday, history.dates, relative, weight=10)
+        self._monthdays = _LikeDays(calendar.monthday, history.dates, relative, weight=5)
+        self._texture, self._volume = Trailing(texture), Trailing(volume)
+        self._gap = Trailing(np.abs(history.gap))
         summaries = {
-            "jumpiness": rv - 2 * np.log(level) - np.log(steps * np.pi / 2),
-            "late": np.log(_mean(self._relative[:, -max(steps // 4, 1) :]) + 0.1),
-            "return": move + np.nan_to_num(history.gap),
-            "falls": falls / np.exp(rv) - 0.5,
-            "trend": np.abs(move) / np.exp(rv / 2),
-            "fine": _log(fine),
-            "ranges": _log(ranges),
+            "jumpiness": 2 * np.log(gaussian / level),
+            "late": np.log(_mean(relative[:, -max(steps // 4, 1) :]) + 0.1),
+            "return": history.returns.sum(1) + np.nan_to_num(history.gap),
+            "fine": 2 * _log(texture[..., 0]),
+            "ranges": 2 * _log(texture[..., 1]),
             "volume": _log(_mean(volume)),
         }
         self._summaries = {
@@ -75,113 +70,91 @@ class Past:
             for name, values in summaries.items()
         }
         self._events = EventEffects(
-            spec, history.dates, lambda rows: size[rows] / self._plain_size(rows)
+            spec, history.dates, lambda rows: size[rows] / self._size(rows)[0]
         )
 
     def outlook(self, dates: Dates) -> Outlook:
         known = np.searchsorted(self._dates, dates)
-        shape = self._usual_shape(known)
-        size = np.exp(self._week_level(known))[:, None] * shape
+        size, shape = self._size(known)
         shapes = [
             self._shape.mean(known, 5, shape, 1),
             self._shape.mean(known, 22, shape, 1),
-            self._shape_on_like_days(_weekday, dates, known, shape, P("WD", 10)),
-            self._shape_on_like_days(_monthday, dates, known, shape, P("MD", 5)),
+            self._weekdays.shape(dates, known, shape),
+            self._monthdays.shape(dates, known, shape),
         ]
-        texture = size[..., None] * self._texture.mean(known, 22)[:, None]
-        daily = self._daily(dates, known, len(shape[0]))
+        daily = self._daily(dates, known, steps=shape.shape[1])
         return Outlook(
             size=size,
             boost=self._events.boost(dates, size.shape),
             shapes=np.stack(shapes, axis=-1) / shape[..., None],
-            usual=np.concatenate([texture, self._volume.mean(known, 22)[..., None]], axis=-1),
+            texture=self._texture.mean(known, 22),
+            volume=self._volume.mean(known, 22),
             gap=self._gap.mean(known, 66),
             daily=np.nan_to_num(np.stack(np.broadcast_arrays(*daily.values()), axis=-1)),
             daily_names=list(daily),
         )
 
-    def _week_level(self, known: Ints) -> Floats:
+    def _week(self, known: Ints) -> Floats:
+        # The first session has no past. It is never regressed on, and only needs a finite level.
         return self._level.mean(np.maximum(known, 1), 5)
 
-    def _plain_size(self, known: Ints) -> Floats:
-        return np.asarray(np.exp(self._week_level(known))[:, None] * self._usual_shape(known))
-
-    def _usual_shape(self, known: Ints) -> Floats:
-        """Each step's mean size relative to its session's, smoothed while sessions are few."""
+    def _size(self, known: Ints) -> tuple[Floats, Floats]:
+        """Each step's expected size, and its usual shape, which is smoothed while sessions are few."""
         rough = self._shape.mean(known, MEMORY, 1, 1)
-        padded = np.pad(rough, ((0, 0), (2, 2), (0, 0)), mode="edge")
-        kernel = np.array([1, 2, 3, 2, 1]) / 9
-        smooth = sum(w * padded[:, k : k + rough.shape[1]] for k, w in enumerate(kernel))
-        return np.maximum(self._shape.mean(known, MEMORY, smooth, P("SM", 40)), 0.1)
-
-    def _shape_on_like_days(
-        self, kind, dates: Dates, known: Ints, shape: Floats, weight: float
-    ) -> Floats:
-        result, kinds, past = shape.copy(), kind(dates), kind(self._dates)
-        for value in np.unique(kinds):
-            rows, like = kinds == value, np.flatnonzero(past == value)
-            start, end = (
-                np.searchsorted(like, k) for k in (known[rows] - int(P("LM", MEMORY)), known[rows])
-            )
-            result[rows] = Trailing(self._relative[like]).mean(
-                end, end - start, shape[rows], weight
-            )
-        return result
+        steps = rough.shape[1]
+        near = np.clip(np.arange(steps) + np.arange(-2, 3)[:, None], 0, steps - 1)
+        smooth = np.einsum("w,swkj->skj", np.array([1, 2, 3, 2, 1]) / 9, rough[:, near])
+        shape = np.maximum(self._shape.mean(known, MEMORY, smooth, 40), 0.1)
+        return np.exp(self._week(known))[:, None] * shape, shape
 
     def _daily(self, dates: Dates, known: Ints, steps: int) -> dict[str, Floats]:
-        week = self._week_level(known)
-        spread = np.exp(week) * np.sqrt(steps * np.pi / 2)
-
-        def level(length: int) -> Floats:
-            return 2 * (self._level.mean(known, length) - week)
-
-        def mean(name: str, length: int) -> Floats:
-            return self._summaries[name].mean(known, length)
-
-        def change(name: str, short: int, long: int) -> Floats:
-            return mean(name, short) - mean(name, long)
-
-        def move(length: int) -> Floats:
-            return np.tanh(mean("return", length) * np.sqrt(length) / spread / 3)
-
-        features = {
-            "level_1": level(1),
-            "level_2": level(2),
-            "level_10": level(10),
-            "level_22": level(22),
-            "level_66": level(66),
-            "level_250": level(MEMORY),
-            "jumpiness_1": change("jumpiness", 1, 66),
-            "jumpiness_22": change("jumpiness", 22, MEMORY),
-            "late_1": change("late", 1, 66),
-            "return_1": move(1),
-            "return_5": move(5),
-            "return_22": move(22),
-            "falls_1": mean("falls", 1),
-            "trend_1": change("trend", 1, 66) / 2,
-            "fine_1": 2 * change("fine", 1, 22),
-            "fine_5": 2 * change("fine", 5, 22),
-            "ranges_1": 2 * change("ranges", 1, 22),
-            "ranges_5": 2 * change("ranges", 5, 22),
-            "volume_1": change("volume", 1, 22),
-            "volume_5": change("volume", 5, 22),
+        week = self._week(known)
+        usual_move = np.exp(week) * np.sqrt(steps * np.pi / 2)
+        found = {
+            f"level_{length}": 2 * (self._level.mean(known, length) - week)
+            for length in (1, 2, 22, 66, MEMORY)
         }
-        for day in range(7):
-            features[f"weekday_{day}"] = (_weekday(dates) == day)[:, None] * P("WS", 1.0)
-        return features
+        for length in (1, 5, 22):
+            move = self._summaries["return"].mean(known, length) * np.sqrt(length)
+            found[f"return_{length}"] = np.tanh(move / usual_move / 3)
+        for name, short, long in _CHANGES:
+            summary = self._summaries[name]
+            found[f"{name}_{short}"] = summary.mean(known, short) - summary.mean(known, long)
+        previous = self._dates[np.maximum(known - 1, 0)]
+        return found | {k: v[:, None] * 1.0 for k, v in calendar.flags(dates, previous).items()}
 
 
-def _weekday(dates: Dates) -> Ints:
-    """Monday is 0."""
-    return (dates.astype(np.int64) + 3) % 7
+# A summary's mean over a few sessions, less its mean over more.
+_CHANGES = (
+    ("jumpiness", 1, 66),
+    ("jumpiness", 22, MEMORY),
+    ("late", 1, 66),
+    ("fine", 1, 22),
+    ("fine", 5, 22),
+    ("ranges", 1, 22),
+    ("volume", 1, 22),
+    ("volume", 5, 22),
+)
 
 
-def _monthday(dates: Dates) -> Ints:
-    """The weekday and which of the month's it is: the first, second, third, or the last."""
-    month = dates.astype("datetime64[M]")
-    nth = (dates - month).astype(np.int64) // 7
-    last = (dates + 7).astype("datetime64[M]") != month
-    return np.asarray(_weekday(dates) * 5 + np.where(last, 4, nth))
+class _LikeDays:
+    """The mean shape of past sessions of the same kind, with `weight` sessions of the usual shape."""
+
+    def __init__(
+        self, kind: Callable[[Dates], Ints], dates: Dates, relative: Floats, weight: float
+    ) -> None:
+        # In order of kind and then of date, the sessions of one kind within a range are a slice.
+        self._kind, self._weight, self._span = kind, weight, len(dates) + 1
+        keys = kind(dates) * self._span + np.arange(len(dates))
+        self._keys, self._trailing = np.sort(keys), Trailing(relative[np.argsort(keys)])
+
+    def shape(self, dates: Dates, known: Ints, usual: Floats) -> Floats:
+        base = self._kind(dates) * self._span
+        start, end = (
+            np.searchsorted(self._keys, base + k)
+            for k in (np.maximum(known - LONG_MEMORY, 0), known)
+        )
+        return self._trailing.mean(end, end - start, usual, self._weight)
 
 
 def _mean(values: Floats) -> Floats:

@@ -1,27 +1,17 @@
-"""Ridge regressions of log variance on the features: one per knot and horizon.
+"""Ridge regressions, one per knot and horizon.
 
 They are pooled over instruments, with an intercept each; they borrow from neighbouring knots; and
-they shrink toward prior coefficients, which carry a book that has little history.
+they shrink toward slopes of 0.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from pipeline.arrays import Floats
-from pipeline.models.adaptive.tune import P
+from pipeline.arrays import Flags, Floats
 
-FOLDS = 5
-
-# Round figures that any liquid market shows: volatility persists, and reverts toward its longer means.
-_PRIOR = {
-    "size_fast": 0.2,
-    "size_slow": 0.25,
-    "size_day": 0.2,
-    "level_1": 0.1,
-    "level_22": 0.1,
-    "late_1": 0.1,
-}
+FOLDS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,47 +21,48 @@ class Regression:
 
     def predict(self, x: Floats, weights: Floats) -> Floats:
         """(B, H, n), from features (B, n, F) and each case's weights on the knots (B, Kn)."""
-        slopes, intercepts = (np.tensordot(weights, p, 1) for p in (self.slopes, self.intercepts))
+        slopes, intercepts = (
+            (weights @ p.reshape(len(p), -1)).reshape(-1, *p.shape[1:])
+            for p in (self.slopes, self.intercepts)
+        )
         return np.swapaxes(x @ slopes + intercepts, 1, 2)
 
 
-def prior_slopes(names: list[str], horizons: int) -> Floats:
-    prior = np.repeat([[_PRIOR.get(name, 0.0)] for name in names], horizons, axis=1)
-    for horizon in range(horizons):
-        prior[names.index(f"event_ahead_{horizon}"), horizon] = 1.0
-    return prior
-
-
 def regress(
-    x: Floats, y: Floats, weight: Floats, borrowing: Floats, prior: Floats
+    rows: Floats, targets: int, used: Flags, borrowing: Floats, penalty: float
 ) -> tuple[Regression, Floats]:
-    """Fit x (Kn, S, n, F) to y (Kn, S, n, H), with a weight (S, n) for each session and series.
+    """Fit rows (Kn, S, n, F + H) of features and then `targets`, which are 0 unless `used` (S, n).
 
-    Also returns residuals (Kn, S, n, H), each from a fit that left its own stretch of sessions out.
-    They are as large as real errors, however few the sessions, and so give honest bands.
+    `borrowing` (Kn, Kn) is the weight of each knot's rows in each knot's fit. Also returns errors
+    (Kn, S, n, H), each from a fit that left its own stretch of sessions out. They are as large as
+    real errors, however few the sessions, and so give honest bands.
     """
-    knots, sessions, series, count = x.shape
-    share = weight / weight.sum(0)
-    x_mean, y_mean = (np.einsum("sj,ksjf->kjf", share, v, optimize=True) for v in (x, y))
-    root = np.sqrt(weight)[..., None]
-    x, y = (x - x_mean[:, None]) * root, (y - y_mean[:, None]) * root
-    y -= x @ prior
+    knots, sessions, _, width = rows.shape
+    count = width - targets
+    folds = [slice(*ends) for ends in pairwise(np.linspace(0, sessions, FOLDS + 1).astype(int))]
+    parts = [rows[:, fold].reshape(knots, -1, width) for fold in folds]
 
-    edges = np.linspace(0, sessions, FOLDS + 1).astype(int)
-    folds = [slice(start, end) for start, end in zip(edges, edges[1:])]
-    parts = [
-        (x[:, f].reshape(knots, -1, count), y[:, f].reshape(knots, -1, y.shape[-1])) for f in folds
-    ]
-    gram = np.stack([np.swapaxes(a, 1, 2) @ a for a, _ in parts], axis=1)
-    cross = np.stack([np.swapaxes(a, 1, 2) @ b for a, b in parts], axis=1)
+    # Index 0 is the whole window; index f + 1 leaves fold f out.
+    products = _whole_and_without_each([np.swapaxes(part, 1, 2) @ part for part in parts])
+    sums = _whole_and_without_each([np.einsum("ksjf->kjf", rows[:, fold]) for fold in folds])
+    sizes = _whole_and_without_each([used[fold].sum(0) * 1.0 for fold in folds])
+    means = sums / np.maximum(sizes, 1)[:, None, :, None]
+    products -= np.swapaxes(sums, -1, -2) @ means
+    products = (borrowing @ products.reshape(FOLDS + 1, knots, -1)).reshape(products.shape)
+    np.einsum("...ff->...f", products)[...] += penalty
+    slopes = np.linalg.solve(products[..., :count, :count], products[..., :count, count:])
+    intercepts = means[..., count:] - means[..., :count] @ slopes
 
-    def whole_and_without_each(sums: Floats) -> Floats:
-        whole = sums.sum(1, keepdims=True)
-        return np.tensordot(borrowing, np.concatenate([whole, whole - sums], axis=1), 1)
+    errors = np.empty((*rows.shape[:3], targets))
+    for number, (fold, part) in enumerate(zip(folds, parts, strict=True), 1):
+        left = part[..., count:] - part[..., :count] @ slopes[number]
+        errors[:, fold] = left.reshape(errors[:, fold].shape) - intercepts[number][:, None]
+    return Regression(slopes[0], intercepts[0]), errors * used[..., None]
 
-    ridge = P("LAM", 10) * np.eye(count)
-    slopes = np.linalg.solve(whole_and_without_each(gram) + ridge, whole_and_without_each(cross))
-    errors = [b - a @ slopes[:, number] for number, (a, b) in enumerate(parts, 1)]
-    residuals = np.concatenate(errors, axis=1).reshape(y.shape) / np.where(root > 0, root, np.inf)
-    best = slopes[:, 0] + prior
-    return Regression(best, y_mean - x_mean @ best), residuals
+
+def _whole_and_without_each(parts: list[Floats]) -> Floats:
+    result = np.empty((len(parts) + 1, *parts[0].shape))
+    result[0] = sum(parts[1:], parts[0])
+    for number, part in enumerate(parts, 1):
+        np.subtract(result[0], part, out=result[number])
+    return result

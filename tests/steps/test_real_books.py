@@ -1,0 +1,39 @@
+"""The accuracy that docs/accuracy.md reports, where the real bars are at hand."""
+
+import pytest
+
+from pipeline.evaluation.verdict import compare, summarise
+from pipeline.workspace import Workspace
+from tests.support import empty_workspace, query, real_file, rvcast
+
+pytestmark = [pytest.mark.real_data, pytest.mark.slow]
+
+
+def ingested(tmp_path, file):
+    empty_workspace(tmp_path, real_file("rvcast.toml").read_text())
+    assert rvcast("ingest", real_file(file), "--stamp", "end", cwd=tmp_path).returncode == 0
+    return Workspace.open(tmp_path)
+
+
+@pytest.mark.parametrize(("book", "pinball", "qlike"), [("nse", 0.93, 0.90), ("us", 0.875, 0.76)])
+def test_adaptive_beats_the_baseline_with_honest_bands(tmp_path, book, pinball, qlike):
+    workspace = ingested(tmp_path, f"{book}_1m.parquet")
+    assert rvcast("backtest", "--book", book, "--refit-every", 20, cwd=tmp_path).returncode == 0
+    scores = query(workspace, "FROM scores")
+    row = compare(scores.filter(horizon="rest")).filter(model="adaptive").row(0, named=True)
+    assert (
+        row["pinball_ratio"] < pinball and row["qlike_ratio"] < qlike and row["above_q99"] < 0.014
+    )
+    covered = summarise(scores.filter(model="adaptive"), "horizon", "time_of_day")["coverage90"]
+    assert covered.is_between(0.87, 0.93).all()
+
+
+@pytest.mark.parametrize(
+    ("book", "time", "rows"), [("cme", "2026-04-08 02:00", 24), ("crypto", "2023-08-17 21:50", 192)]
+)
+def test_a_night_session_and_a_crash_are_forecast(tmp_path, book, time, rows):
+    workspace = ingested(tmp_path, f"{book}_5m.parquet")
+    assert rvcast("forecast", "--book", book, "--at", time, cwd=tmp_path).returncode == 0
+    assert (
+        len(query(workspace, "FROM forecasts WHERE 0 < q01 AND q01 < mean AND mean < q99")) == rows
+    )
