@@ -63,7 +63,7 @@ class Dispatcher:
                 self._start(run, key)
             elif (due, key) in self._agenda:
                 scheduled[due, key] = run
-            else:
+            elif not (self._pooled and (due, key) in self._taken):  # Else a worker will take it.
                 with suppress(ObjectNotFound):
                     self._client.delete_flow_run(run.id)
         while self._agenda and self._agenda[0][0] <= now + LEAD:
@@ -91,14 +91,14 @@ class Dispatcher:
     def is_busy(self, run_id: UUID | None) -> bool:
         if run_id is None:
             return False
-        if self._host.workspace.settings.serve.work_pool is None:
+        if not self._pooled:
             return run_id in self._threads
         state = self._client.read_flow_run(run_id).state
         return not (state and state.is_final())
 
     def mark_crashed(self) -> list[Run]:
         """Close the runs that Prefect believes this process to be running, and it is not."""
-        if self._host.workspace.settings.serve.work_pool is not None:
+        if self._pooled:
             return []
         keys = {deployment: key for key, deployment in self._deployments.items()}
         unfinished = [StateType.PENDING, StateType.RUNNING, StateType.CANCELLING]
@@ -126,6 +126,10 @@ class Dispatcher:
         for thread in list(self._threads.values()):
             thread.join(max(deadline - time.monotonic(), 0))
 
+    @property
+    def _pooled(self) -> bool:
+        return self._host.workspace.settings.serve.work_pool is not None
+
     def _plan(self, first: bool) -> None:
         workspace, end = self._host.workspace, clock.now() + _PLANNED
         for name, book in workspace.settings.books.items():
@@ -142,7 +146,7 @@ class Dispatcher:
 
     def _start(self, run: FlowRun, key: Key) -> None:
         (flow, book), workspace = key, self._host.workspace
-        if workspace.settings.serve.work_pool is not None:
+        if self._pooled:
             return
         # Forced, since Prefect would otherwise hold the run back until it is due.
         run.state = self._client.set_flow_run_state(run.id, Pending(), force=True).state

@@ -19,6 +19,7 @@ def configure(workspace: Workspace) -> None:
     }
     # Runs log to Prefect's UI. The terminal gets rvcast's own lines, unless this is lowered.
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+    os.environ.setdefault("PREFECT_LOGGING_INTERNAL_LEVEL", "CRITICAL")
     exempt = os.environ.get("no_proxy") or os.environ.get("NO_PROXY") or ""
     if exempt != "*" and "127.0.0.1" not in exempt.split(","):
         os.environ |= dict.fromkeys(("no_proxy", "NO_PROXY"), f"127.0.0.1,{exempt}".rstrip(","))

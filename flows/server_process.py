@@ -29,6 +29,8 @@ def main(port: int) -> None:
             foreign = urlsplit(headers.get("origin", f"//{host}")).netloc != host
             if foreign or host.partition(":")[0] not in _LOOPBACK:
                 return await PlainTextResponse("Local requests only.", 403)(scope, receive, send)
+            if scope["path"].startswith("/api/collections"):  # Prefect would fetch it from GitHub.
+                return await PlainTextResponse("Not served.", 404)(scope, receive, send)
         return await prefect(scope, receive, send)
 
     server = uvicorn.Server(

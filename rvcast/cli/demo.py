@@ -79,11 +79,10 @@ def _show_day(market: "Market") -> None:
 
     book, out = market.workspace.book(BOOK), console()
     out.print(
-        f"\nVolatility from each checkpoint to the close at {local(market.session.closes, book)} "
-        "(simulated prices)",
+        f"\nVolatility until the close at {local(market.session.closes, book)} (simulated prices)",
         style="bold",
     )
-    out.print("Annualised: the forecast, its 90% band, and what then happened.\n")
+    out.print("Annualised: each checkpoint's forecast, its 90% band, and what then happened.\n")
     made = table(
         "London",
         *(title for name in book.instruments for title in (name, "band", "actual")),

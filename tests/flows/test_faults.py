@@ -19,7 +19,7 @@ def test_killed_writers_lose_nothing_and_show_no_part_of_a_checkpoint(tmp_path):
     assert kill_writers(tmp_path, kills).total() == kills
 
 
-# A limit on the size of files fails writes as a full disk does, at a point that depends on the room.
+# A limit on the size of files fails writes as a full disk does, at a point that the room decides.
 @pytest.mark.parametrize("room", [0, 30_000, 300_000])
 def test_a_full_disk_is_reported_and_the_next_run_recovers(workspace, room):
     issue(workspace, "eu", at("2025-04-10 12:00"))
