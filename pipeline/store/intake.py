@@ -169,15 +169,23 @@ class Intake:
             self._fresh = []
             # Free of order, DuckDB compresses a large append on all cores, and only once.
             self._store.rows("SET preserve_insertion_order = false")
-            self._store.append("bars", bars.with_columns(import_id=pl.lit(self._import_id)))
+            self._insert("bars", bars, f"{self._import_id}, {self._store.stamp()}")
             self._store.rows("RESET preserve_insertion_order")
 
     def _hold(self, bars: pl.DataFrame) -> None:
-        into = "INSERT INTO waiting" if self._waiting else "CREATE TEMP TABLE waiting AS"
+        if not self._waiting:
+            self._store.rows(
+                f"CREATE TEMP TABLE waiting AS SELECT {_KEY}, {_FIELDS}, 0::BIGINT AS arrival "
+                "FROM bars LIMIT 0"
+            )
         arrival = pl.int_range(self._waiting, self._waiting + bars.height)
-        with self._store.showing("arrived", bars.with_columns(arrival=arrival)):
-            self._store.rows(f"{into} FROM arrived")
+        self._insert("waiting", bars.with_columns(arrival=arrival), "arrival")
         self._waiting += bars.height
+
+    def _insert(self, table: str, bars: pl.DataFrame, last_columns: str) -> None:
+        """Not by `Store.append`: DuckDB holds on to a registered frame until the commit."""
+        rows = self._store.connection.from_arrow(bars.to_arrow())
+        rows.project(f"{_KEY}, {_FIELDS}, {last_columns}").insert_into(table)
 
     def _apply(self, between: list[datetime]) -> None:
         store = self._store

@@ -5,6 +5,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
+from itertools import chain, pairwise
 
 import polars as pl
 
@@ -70,16 +71,16 @@ class _Text:
 
     def blocks(self, size: int | None = None) -> Iterator[bytes]:
         rest = b""
-        for raw in self._decoded(size):
-            block = rest + raw
+        for raw, following in pairwise(chain(self._decoded(size), [None])):
+            block = rest + (raw or b"")
+            if following is None and not block.endswith(b"\n"):
+                block += b"\n"
             # A final carriage return waits, in case a line feed follows it.
             end = max(block.rfind(b"\n"), block.rfind(b"\r", 0, -1)) + 1
             block, rest = self._tidy(block[:end]), block[end:]
             _check_lines(block)
             _check_lines(rest)
             yield block
-        if rest:
-            yield self._tidy(rest + b"\n")
 
     def _decoded(self, size: int | None) -> Iterator[bytes]:
         if self.encoding is None:
