@@ -37,12 +37,6 @@ def check_feeds(workspace: Workspace) -> None:
         feed_for(settings, workspace.state / name).check()
 
 
-def fed(workspace: Workspace) -> list[str]:
-    """The instruments that have a vendor."""
-    feeds = workspace.settings.feeds.configured.values()
-    return [name for feed in feeds for name in feed.instruments]
-
-
 def pull(
     workspace: Workspace, instruments: Collection[str], timeout: float = _BACKFILL_SECONDS
 ) -> Pulled:

@@ -1,5 +1,6 @@
 """`rvcast demo`."""
 
+import os
 import shlex
 import threading
 from contextlib import ExitStack
@@ -41,6 +42,7 @@ def demo(
     from pipeline.steps.demo import claim, simulate_market, start_afresh
 
     root = claim(workspace)
+    os.environ.pop("PREFECT_API_URL", None)  # Simulated runs do not belong on a desk's server.
     with ExitStack() as stack:
         stop = stack.enter_context(stop_on_signals()) if serve else threading.Event()
         stack.enter_context(sole_server(root))

@@ -15,7 +15,6 @@ from tests.support import query, rvcast
 
 @pytest.mark.slow
 def test_the_demo_forecasts_a_day_and_runs_again_under_the_monitor(tmp_path, monkeypatch):
-    monkeypatch.delenv("PREFECT_API_URL", raising=False)
     monkeypatch.setenv("HOME", str(home := tmp_path / "home"))
     ran = rvcast("demo", cwd=tmp_path)
     assert ran.returncode == 0, ran.stderr

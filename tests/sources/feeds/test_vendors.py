@@ -6,12 +6,14 @@ import threading
 from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from pipeline.errors import ConfigError
 from pipeline.market import clock
 from pipeline.sources.feeds import FeedError, ib
 from pipeline.steps import feeds
+from pipeline.steps.catch_up import catch_up
 from pipeline.steps.waiting import wait_for_bars
 from tests.support import empty_workspace, query
 
@@ -38,8 +40,8 @@ def _just_after_noon(monkeypatch):
     monkeypatch.setattr(feeds, "RETRY_SECONDS", (0, 0))
 
 
-def starts(last):
-    return [last - n * STEP for n in range(20)][::-1]
+def starts(last, count=20):
+    return [last - n * STEP for n in range(count)][::-1]
 
 
 def pull(workspace, instruments=("ES",)):
@@ -54,7 +56,7 @@ class Yahoo:
     """Answers yfinance's HTTP requests. `faults` holds what comes first instead, by symbol."""
 
     def __init__(self):
-        self.last, self.faults, self.asked = NOON, {}, []
+        self.last, self.count, self.faults, self.asked = NOON, 20, {}, []
 
     def get(self, url, params=None, **_):
         symbol = url.rpartition("/")[2]
@@ -69,9 +71,12 @@ class Yahoo:
         return SimpleNamespace(text=text, json=lambda: json.loads(text), status_code=200)
 
     def _chart(self, symbol):
-        times = [int(start.timestamp()) for start in starts(self.last)]
-        prices = [5000.0 + time // 300 % 7 for time in times]
-        quote = dict.fromkeys(("open", "high", "low", "close"), prices) | {"volume": [9] * 20}
+        times = [int(start.timestamp()) for start in starts(self.last, self.count)]
+        steps = np.random.default_rng(ord(symbol[0])).normal(0, 2, self.count)
+        prices = (5000 + steps.cumsum()).round(2).tolist()
+        quote = dict.fromkeys(("open", "high", "low", "close"), prices) | {
+            "volume": [9] * self.count
+        }
         day = {"timezone": "UTC", "start": times[0], "end": times[0] + 86_400, "gmtoffset": 0}
         meta = {
             "symbol": symbol,
@@ -111,6 +116,14 @@ def test_yahoo_backfills_then_asks_only_for_what_is_new(yahoo):
     [again] = pull(yahoo.workspace).reports
     assert again.new == again.revised == 0
     assert NOON.timestamp() - 3600 < yahoo.asked[-1]["period1"] < NOON.timestamp()
+
+
+def test_a_newcomer_with_no_data_gets_a_forecast_from_yahoo(yahoo):
+    yahoo.count = 45 * 288
+    pull(yahoo.workspace, ["ES", "NQ"])
+    catch_up(yahoo.workspace, "us", threading.Event())
+    latest = query(yahoo.workspace, "SELECT DISTINCT instrument, checkpoint FROM latest_forecasts")
+    assert dict(latest.rows()) == dict.fromkeys(("ES", "NQ"), NOON - 2 * STEP)
 
 
 def test_a_delayed_last_bar_is_unfinished_though_its_time_is_up(yahoo):
