@@ -4,18 +4,15 @@ python -m benchmarks.ingest [--rows 3000000] [--repeats 5] [--no-scaling]
 """
 
 import argparse
-import os
 import shutil
-import subprocess
-import sys
 import tempfile
-import time
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+
+from benchmarks.timing import Cost, process_cost
 
 SYMBOLS = 10
 _MINUTES_PER_PART = 50_000
@@ -51,25 +48,12 @@ def write_bars(path: Path, rows: int) -> list[str]:
     return names
 
 
-class Cost(NamedTuple):
-    seconds: float
-    processor_seconds: float
-    megabytes: float
-
-
 def _measure(folder: Path, config: str, *arguments: str) -> Cost:
     """Run one Python process, on an empty workspace."""
     shutil.rmtree(folder / "out", ignore_errors=True)
     (folder / "out").mkdir()
     (folder / "out" / "rvcast.toml").write_text(config)
-    began = time.perf_counter()
-    process = subprocess.Popen([sys.executable, *arguments], cwd=folder, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{arguments} failed")
-    megabyte = 2**20 if sys.platform == "darwin" else 2**10
-    seconds = time.perf_counter() - began
-    return Cost(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / megabyte)
+    return process_cost(folder, *arguments)
 
 
 def _compare(title: str, cost: Cost, base: Cost, target: int) -> None:

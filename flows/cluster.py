@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from distributed import KilledWorker
-from prefect_dask import DaskTaskRunner
+from prefect_dask.task_runners import DaskTaskRunner
 
 from pipeline.errors import RvcastError
 from pipeline.evaluation.walk_forward import Job, Result, walk_forward

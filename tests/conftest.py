@@ -15,5 +15,5 @@ def _filled(tmp_path_factory):
 
 @pytest.fixture
 def workspace(_filled, tmp_path):
-    """A workspace of its own, with the book `eu` and its simulated bars from FIRST_DAY to LAST_DAY."""
+    """A workspace of its own, with the book `eu` simulated from FIRST_DAY to LAST_DAY."""
     return Workspace.open(shutil.copytree(_filled, tmp_path / "workspace"))

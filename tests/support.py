@@ -1,5 +1,6 @@
 """Helpers that tests share."""
 
+import os
 import subprocess
 import sys
 from datetime import date, datetime
@@ -25,7 +26,7 @@ hours = ["09:00-17:00"]
 spreads = { pair = { FTSE = 1.0, DAX = -1.0 } }
 """
 FIRST_DAY, LAST_DAY = date(2025, 1, 6), date(2025, 4, 11)  # 70 sessions
-REAL_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+REAL_DATA = Path(os.environ.get("RVCAST_REAL_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
 def make_book(**keys):

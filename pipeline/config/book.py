@@ -63,7 +63,7 @@ class Book(Section):
     horizons: tuple[Length, ...] = ("30m", "60m")
     primary_model: Literal["adaptive", "liouville"] = "adaptive"
     activity_method: Literal["mle", "joint", "moments"] = "mle"
-    spreads: dict[str, dict[str, FiniteFloat]] = {}
+    spreads: dict[str, dict[str, FiniteFloat]] = Field(default_factory=dict)
     events: str | None = None
 
     @property

@@ -2,7 +2,7 @@
 
 har          log variance to come, on the daily, weekly and monthly means of log RV
 har_accrued  the same, and the log variance accrued today
-garch        Engle and Sokalska's multiplicative model: r² = daily level · seasonal share · GARCH(1,1)
+garch        multiplicative: E[r²] = daily level · seasonal share · GARCH(1,1)
 """
 
 from collections.abc import Iterator
@@ -32,7 +32,7 @@ class Normal:
 
     @classmethod
     def around(cls, mu: Floats, errors: Floats, weight: Floats, fitted: int) -> "Normal":
-        """With the covariance of past errors (S, C, H, n), of which those with weight (S, n) count."""
+        """With the covariance of the past errors (S, C, H, n) whose weight (S, n) is 1."""
         errors = np.moveaxis(errors * weight[:, None, None], 0, -1)
         root = np.sqrt(np.maximum(weight.sum(0) - fitted, 1))
         covariance = errors @ np.swapaxes(errors, -1, -2) / np.outer(root, root)
@@ -69,7 +69,8 @@ class Baselines:
         self._shape = (len(history), len(steps), 1 + len(horizons), -1)
         rv, known = log_rv(history), np.maximum(np.arange(len(history)), 1)
         lags = np.stack([Trailing(rv).mean(known, lag) for lag in HAR_LAGS], axis=-1)
-        # A floor far below one step's variance keeps a window without a price change finite in logs.
+        # A floor far below one step's variance keeps a window without a price change finite in
+        # logs.
         floor = 0.003 * np.exp(lags[:, None, :, 1]) / len(history.slots)
         accrued = history.accrued()
         self.outcome = self._cases.ahead(accrued).reshape(self._shape)
@@ -90,7 +91,7 @@ class Baselines:
     def forecast(self, known: int, rows: Ints) -> Iterator[tuple[str, Normal]]:
         """Fit on the first `known` sessions, and forecast these later rows."""
         past = slice(max(window(known).start, min(HAR_LAGS[-1], known // 4)), known)
-        weight, y = self._history.sound[past] * 1.0, self._y[past]
+        weight, y = self._history.sound[past].astype(float), self._y[past]
         design = np.moveaxis(self._x[past] * weight[:, None, :, None], 0, -2)  # (C, n, S, 5)
         targets = np.transpose(y, (1, 3, 0, 2))  # (C, n, S, H)
         gram, cross = (np.swapaxes(design, -1, -2) @ other for other in (design, targets))
@@ -129,11 +130,11 @@ class Baselines:
             cases.so_far(self._garch_filter(alpha, persistence)) - 1
         ) / persistence**cases.seen
         expected = cases.ahead(running_sum(self._variance)) + excess[:, None] * cases.ahead(later)
-        return np.log(expected).reshape(self._shape)
+        return np.asarray(np.log(expected)).reshape(self._shape)
 
 
 def _daily_level(rv: Floats) -> Floats:
-    """(S, n): each session's expected RV by a HAR refitted monthly; at first, by the last week's."""
+    """(S, n): expected RV by a HAR refitted monthly; at first, by the last week's."""
     level = Trailing(rv).mean(np.maximum(np.arange(len(rv)), 1), 5)
     for known in range(MIN_SESSIONS, len(rv), 22):
         rows = np.arange(known, min(known + 22, len(rv)))

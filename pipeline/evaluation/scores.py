@@ -13,7 +13,7 @@ THIRDS = ("early", "middle", "late")
 
 
 def score(rows: pl.DataFrame) -> pl.DataFrame:
-    """Rows of `scores` from rows of `forecasts` that also have `time_of_day`, and perhaps `log_score`.
+    """Rows of `scores` from rows of `forecasts` with `time_of_day`, and perhaps `log_score`.
 
     QLIKE is y/m − log(y/m) − 1 for outcome y and mean m. Pinball is the mean over the nine levels p
     of max(p e, (p − 1) e), with e = log y − log q_p. Both are infinite for an outcome of exactly 0,
@@ -48,7 +48,7 @@ def time_of_day(step: pl.Expr, steps: pl.Expr | int) -> pl.Expr:
 
 
 def log_score(law: Liouville, outcome: Floats) -> Floats:
-    """(B,): minus the joint log density of log(outcome), per instrument; NaN if one is 0 or unknown."""
+    """(B,): minus the joint log density of log(outcome), over n; NaN if any is 0 or unknown."""
     result = np.full(len(outcome), np.nan)
     for rows in (law.hidden > 0, law.hidden == 0):
         if len(scored := np.flatnonzero(rows & (outcome > 0).all(1))):
@@ -58,7 +58,7 @@ def log_score(law: Liouville, outcome: Floats) -> Floats:
 
 
 def diebold_mariano(differences: Floats) -> tuple[float, float]:
-    """The statistic and two-sided p-value for daily mean loss differences, with Newey-West errors."""
+    """The statistic and two-sided p-value of daily loss differences, with Newey-West errors."""
     if (days := len(differences)) < 2:
         return np.nan, np.nan
     centred = differences - differences.mean()

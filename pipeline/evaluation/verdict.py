@@ -53,10 +53,12 @@ def compare(scores: pl.DataFrame, reference: str = REFERENCE) -> pl.DataFrame:
 
 
 def verdict(comparison: pl.DataFrame, model: str) -> str:
-    """Two sentences on one row of `compare`: is it better than the reference, and is its band honest?"""
+    """Two sentences on a row of `compare`: does it beat the reference, and is its band honest?"""
     row = comparison.row(by_predicate=pl.col("model") == model, named=True)
     gain, p, coverage = 1 - row["pinball_ratio"], row["pinball_p"], row["coverage90"]
     chance = "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
+    if np.isnan(p):
+        chance = "too few sessions to test"
     if p < 0.05:
         standing = (
             f"{'beats' if gain > 0 else 'loses to'} HAR with accrued variance by {abs(gain):.1%}"
@@ -65,6 +67,6 @@ def verdict(comparison: pl.DataFrame, model: str) -> str:
         standing = "cannot be told apart from HAR with accrued variance"
     band = "too narrow" if coverage < 0.87 else "too wide" if coverage > 0.93 else "about right"
     return (
-        f"{model} {standing} in pinball loss ({'too few sessions to test' if np.isnan(p) else chance}). "
+        f"{model} {standing} in pinball loss ({chance}). "
         f"Its 90% band held {coverage:.1%} of outcomes: {band}."
     )

@@ -91,7 +91,8 @@ class _Walk:
         }
 
     def over(self, blocks: list[list[Days]]) -> Result:
-        issued, baselines = [], []
+        issued: list[Columns] = []
+        baselines: list[Columns] = []
         for block in blocks:
             refit = block[0].grid.dates[0]
             known = int(np.searchsorted(self._history.dates, refit))

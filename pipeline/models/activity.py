@@ -72,7 +72,7 @@ def estimate(shares: Shares, method: str) -> tuple[Floats, Floats]:
 
 
 def standard_errors(shares: Shares, method: str, rho: Floats, m: Floats) -> Floats:
-    """Of m, from each session's influence: sessions are taken as independent, but not their steps."""
+    """Of m, from each session's influence: sessions are independent, but not their steps."""
     alpha, weight = m * rho, (shares.used * rho).sum(1)
     count, censored = shares.used.sum(0), shares.censored.sum(0)
     first, second = _of_totals(weight, m)
@@ -106,7 +106,7 @@ def _likeliest_activity(shares: Shares, rho: Floats) -> Floats:
         change = np.linalg.solve(_hessian(weight, count, censored, rho, m), -gradient)
         m = np.clip(m + change, m / 3, m * 3)
         if (np.abs(change) < 1e-9 * m).all():
-            return m
+            return np.asarray(m)
     raise FloatingPointError("the likelihood of m has no maximum")
 
 

@@ -1,5 +1,6 @@
 """Daily models of y = log(the sum of a book's RVs), which give the log-normal generating law."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,9 +35,9 @@ def fit_har(y: Floats) -> DailyModel:
     """Corsi's regression on the means of the last 1, 5 and 22 values, by least squares."""
     centre = y.mean()
     x, target = _har_design(y - centre)
-    beta = np.linalg.solve(x @ x.T, x @ target)
+    beta = np.asarray(np.linalg.solve(x @ x.T, x @ target), dtype=float)
     residuals = target - beta @ x
-    sigma = np.sqrt(residuals @ residuals / (len(target) - len(beta)))
+    sigma = math.sqrt(residuals @ residuals / (len(target) - len(beta)))
     level = centre + beta[0]
     beta[0] += centre * (1 - beta[1:].sum())
     return DailyModel(level, centre, beta[1:] @ _HAR_WEIGHTS, sigma, beta)
@@ -48,7 +49,7 @@ def fit_arfima(y: Floats) -> DailyModel:
     x, target = _arfima_design(y - centre, d)
     phi = np.linalg.lstsq(x.T, target)[0]
     residuals = target - phi @ x
-    sigma = np.sqrt(residuals @ residuals / (len(target) - len(phi) - 2))
+    sigma = math.sqrt(residuals @ residuals / (len(target) - len(phi) - 2))
     weights = -np.convolve(_fractional_filter(d), np.append(1, -phi))[1 : MEMORY + 1]
     return DailyModel(centre, centre, weights, sigma, np.array([d, centre, *phi]))
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pipeline.arrays import Flags, Floats, Ints
+from pipeline.arrays import Floats, Ints
 from pipeline.market.grid import Grid
 
 MIN_SESSIONS = 40
@@ -15,12 +15,7 @@ LONG_MEMORY = 500
 REACH = WINDOW + LONG_MEMORY + MEMORY
 """No session further back than this bears on a fit, so a live fit reads no more."""
 QUORUM = 0.8
-"""A session counts if this share of the instruments is usable: all of them, in a book of up to four."""
-
-
-def has_quorum(usable: Flags) -> Flags:
-    """Per session, from (S, n) flags of the book's instruments."""
-    return np.asarray(usable.mean(-1) >= QUORUM)
+"""A session counts if this share of the instruments is usable: all, in a book of up to four."""
 
 
 def window(known: int) -> slice:
@@ -40,7 +35,7 @@ class Trailing:
     def mean(
         self, known: Ints, length: int | Ints, prior: float | Floats = 0.0, weight: float = 0.0
     ) -> Floats:
-        """Of the `length` rows before each position, and `weight` rows worth `prior`; NaN of none."""
+        """Of the `length` rows before each position and `weight` rows of `prior`, or NaN."""
         start = np.maximum(known - length, 0)
         total, count = (a[known] - a[start] for a in (self._sums, self._counts))
         return ratio(total + weight * prior, count + weight)

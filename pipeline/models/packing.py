@@ -1,4 +1,7 @@
-"""A fit as bytes: a line of JSON that names each field, then the arrays. Nothing in it is executed."""
+"""A fit as bytes: a line of JSON that names each field, then the arrays.
+
+Nothing in it is executed.
+"""
 
 import json
 from dataclasses import fields, is_dataclass

@@ -32,7 +32,8 @@ class PaperForecaster:
         """A batch of B·H laws: each checkpoint's horizons in turn.
 
         With tau_j the clock of instrument j so far, a_j = m_j (1 − tau_j) of its activity remains.
-        A session of irregular length has the part of the day's activity and variance that its steps have.
+        A session of irregular length has the part of the day's activity and variance that its steps
+        have.
         """
         m, rho = self.parameters.m, self.parameters.rho
         clock = running_sum((m * rho[today.slots])[None])
@@ -74,7 +75,7 @@ class PaperLearner:
     def standard_errors(
         self, parameters: PaperParameters
     ) -> tuple[list[tuple[str, float, float]], Floats]:
-        """Of a fit on the whole history: the daily model's coefficients with theirs, and those of m."""
+        """Of a fit on the whole history: the daily model's coefficients with theirs, and m's."""
         past, spec = window(len(self._history)), self._spec
         shares = self._shares.sessions(past)
         return (

@@ -26,7 +26,7 @@ from pipeline.workspace import Workspace
 
 @dataclass(frozen=True)
 class Schedule:
-    """The time between checkpoints, the sessions between refits, and the usable ones before the first."""
+    """Time between checkpoints, sessions between refits, and usable sessions before the first."""
 
     every: str = "30m"
     refit_every: int = 5
@@ -55,7 +55,7 @@ def backtest(
 
 
 def plan(workspace: Workspace, name: str, schedule: Schedule) -> Job:
-    """Every session with bars after the warm-up is forecast: which will prove usable was not known."""
+    """Each session with bars after the warm-up is forecast: none was known to be unusable."""
     book = workspace.book(name)
     schedule.check(book)
     spec = spec_of(workspace, book)
@@ -68,9 +68,8 @@ def plan(workspace: Workspace, name: str, schedule: Schedule) -> Job:
     last_warm = max(schedule.warm_up - 1, int(ready.argmax()))
     if last_warm >= len(dates) - 1:
         raise NotEnoughHistory(
-            f'Book "{name}" has {len(dates)} usable sessions, and the warm-up takes {last_warm + 1}. '
-            f"Ingest more history, or lower --warm-up, to no less than {MIN_SESSIONS}."
-        )
+            f'Book "{name}" has {len(dates)} usable sessions, and the warm-up takes {last_warm + 1}.
+            ' f"Ingest more history, or lower --warm-up, to no less than {MIN_SESSIONS}." )
 
     by_date = {
         day: part for (day,), part in rows.partition_by("session_date", as_dict=True).items()

@@ -48,16 +48,18 @@ def usable_dates(store: Store, name: str, book: Book, before: date = date.max) -
     if min(len(dates), each[scarcest]) >= MIN_SESSIONS:
         return dates.to_list()
 
-    whose = f" for {scarcest}" if len(dates) >= MIN_SESSIONS else ""
+    count, whose = (
+        (each[scarcest], f" for {scarcest}") if len(dates) >= MIN_SESSIONS else (len(dates), "")
+    )
     when = "" if before == date.max else f" before {before}"
     message = (
-        f'Book "{name}" has {each[scarcest] if whose else len(dates)} usable sessions{whose}{when}, '
-        f"and a fit needs {MIN_SESSIONS}. Ingest more history."
+        f'Book "{name}" has {count} usable sessions{whose}{when}, and a fit needs {MIN_SESSIONS}. '
+        "Ingest more history."
     )
     if absent := [i for i in book.instruments if i not in set(rows["instrument"])]:
         message += f" There are no bars within the book's hours for: {', '.join(absent)}."
     if unusable := rows.filter(~pl.col("usable"))["session_date"].n_unique():
-        message += f' Another {unusable} were left out; rvcast sql "FROM daily_rv WHERE NOT usable" says why.'
+        message += f" Another {unusable} were left out: the view daily_rv gives each one's reason."
     raise NotEnoughHistory(message)
 
 

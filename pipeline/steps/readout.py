@@ -6,7 +6,7 @@ from pipeline.config import Book
 
 
 def in_trader_units(rows: pl.DataFrame, book: Book) -> pl.DataFrame:
-    """Add `vol`, `vol_q05`, `vol_q95`, `vol_so_far`, `vol_actual` and `move` to rows of `forecasts`.
+    """Add `vol`, `vol_q05`, `vol_q95`, `vol_so_far`, `vol_actual` and `move` to forecasts.
 
     Rows come back with the primary model first, then in the book's order of series and horizons.
     """

@@ -16,7 +16,10 @@ _RESCORED = timedelta(days=7)
 
 
 def settle(workspace: Workspace, name: str, day: date, now: datetime | None = None) -> pl.DataFrame:
-    """Returns the session's rows of `scores`. Only scheduled forecasts count toward the live record."""
+    """Returns the session's rows of `scores`.
+
+    Only scheduled forecasts count toward the live record.
+    """
     book = workspace.book(name)
     with transaction(workspace) as store:
         close_sessions(store, name, book, now or clock.now())

@@ -61,7 +61,10 @@ def grid_time(name: str, book: Book, at: datetime) -> tuple[Session, datetime]:
 
 
 def latest_bar(workspace: Workspace, name: str) -> datetime:
-    """The last grid time that the book's bars have reached. It is the close if the session is over."""
+    """The last grid time that the book's bars have reached.
+
+    It is the close if the session is over.
+    """
     book = workspace.book(name)
     with transaction(workspace) as store:
         newest = newest_step(store, name)

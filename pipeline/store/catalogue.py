@@ -21,7 +21,7 @@ from pipeline.store.files import (
 
 
 def catalogue_key(files: StoreFiles) -> str:
-    """Changes when the catalogue must be rebuilt: it holds absolute paths, and this release's SQL."""
+    """Changes when the catalogue must be rebuilt: it holds absolute paths, and the SQL."""
     digest = hashlib.sha256(bytes(files.root))
     for folder in ("migrations", "views"):
         for path in sorted((sql_folder() / folder).iterdir()):

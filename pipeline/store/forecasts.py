@@ -29,7 +29,10 @@ def read_scheduled(store: Store, book: str, first: date, last: date) -> pl.DataF
 
 
 def fill_actuals(store: Store, book: str, first: date, last: date) -> None:
-    """Bring outcomes into line with the grid. One counts if its session is sound or its steps good."""
+    """Bring outcomes into line with the grid.
+
+    One counts if its session is sound or its steps good.
+    """
     store.rows(
         """
         CREATE TEMP TABLE outcomes AS

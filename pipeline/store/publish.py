@@ -5,6 +5,7 @@ checkpoint costs the same however long the history is. Each is swapped in by a r
 """
 
 import shutil
+from collections.abc import Iterable
 from pathlib import Path
 
 from pipeline.store.catalogue import build_catalogue, catalogue_key
@@ -24,45 +25,48 @@ def publish(connection: Connection, files: StoreFiles, batch_before: int, everyt
     [(version, batch, history_batch)] = connection.execute("FROM store_state").fetchall()
     before, key = files.published(), catalogue_key(files)
     current = before is not None and before.catalogue_key == key
-    in_step = before is not None and current and before.batch == batch_before
-    if before is not None and in_step and batch == batch_before:
-        if not everything or before.cold_batch == batch:
-            connection.close()
-            return
+    cold_batch = before.cold_batch if before and current and before.batch == batch_before else -1
+    if batch == cold_batch or (batch == batch_before and cold_batch >= 0 and not everything):
+        connection.close()
+        return
 
     tables = dict(connection.execute("SELECT name, key FROM published_tables").fetchall())
-    cold_batch = batch
-    if before is not None and in_step and not everything and history_batch <= before.cold_batch:
-        if _few_rows_since(connection, list(tables), before.cold_batch):
-            cold_batch = before.cold_batch
-    hot = _write_hot(connection, files, list(tables), cold_batch)
+    if everything or history_batch > cold_batch or _many_rows_since(connection, tables, cold_batch):
+        cold_batch = batch
+    hot = _write_hot(connection, files, tables, cold_batch)
     if cold_batch == batch:
-        # Closing checkpoints too, but says nothing if that fails for want of space.
-        connection.execute("CHECKPOINT rvcast")
+        _close_and_swap_cold(connection, files)
     connection.close()
-    if cold_batch == batch:
-        cold = scratch(files.cold)
-        try:
-            shutil.copyfile(files.store, cold)
-            swap(cold, files.cold)
-        finally:
-            cold.unlink(missing_ok=True)
     swap(hot, files.hot)
     if not current:
         build_catalogue(files, tables)
     files.record(Published(batch, cold_batch, key, version))
 
 
-def _few_rows_since(connection: Connection, tables: list[str], batch: int) -> bool:
+def _many_rows_since(connection: Connection, tables: Iterable[str], batch: int) -> bool:
     tests = (
         f"(SELECT count(*) FROM {table} WHERE batch > {batch}) "
-        f"<= {_MOST_HOT_ROWS.get(table, _MOST_HOT_ROWS_OTHERWISE)}"
+        f"> {_MOST_HOT_ROWS.get(table, _MOST_HOT_ROWS_OTHERWISE)}"
         for table in tables
     )
-    return bool(connection.execute(f"SELECT {' AND '.join(tests)}").fetchall()[0][0])
+    return bool(connection.execute(f"SELECT {' OR '.join(tests)}").fetchall()[0][0])
 
 
-def _write_hot(connection: Connection, files: StoreFiles, tables: list[str], batch: int) -> Path:
+def _close_and_swap_cold(connection: Connection, files: StoreFiles) -> None:
+    # Closing checkpoints too, but says nothing if that fails for want of space.
+    connection.execute("CHECKPOINT rvcast")
+    connection.close()
+    draft = scratch(files.cold)
+    try:
+        shutil.copyfile(files.store, draft)
+        swap(draft, files.cold)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _write_hot(
+    connection: Connection, files: StoreFiles, tables: Iterable[str], batch: int
+) -> Path:
     draft = scratch(files.hot)
     copies = "".join(f"CREATE TABLE hot.{t} AS FROM {t} WHERE batch > {batch};" for t in tables)
     connection.execute(

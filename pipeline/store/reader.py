@@ -29,13 +29,14 @@ class Reader:
         return self.connection.execute(query, parameters).fetchall()
 
     def frame(self, query: str, parameters: Parameters = ()) -> "pl.DataFrame":
-        return self.connection.sql(query, params=parameters or None).pl()
+        frame: pl.DataFrame = self.connection.sql(query, params=parameters or None).pl()
+        return frame
 
 
 def last_write(root: Path) -> int | None:
     """A number that rises with each published write; None if there has been none. Very cheap."""
     published = StoreFiles(root).published()
-    return published and published.batch
+    return published.batch if published else None
 
 
 @contextmanager

@@ -44,7 +44,8 @@ class Store:
         return self.connection.execute(query, parameters).fetchall()
 
     def frame(self, query: str, parameters: Sequence[object] = ()) -> "pl.DataFrame":
-        return self.connection.sql(query, params=parameters or None).pl()
+        frame: pl.DataFrame = self.connection.sql(query, params=parameters or None).pl()
+        return frame
 
     @contextmanager
     def showing(self, name: str, frame: "pl.DataFrame") -> Iterator[None]:
@@ -63,7 +64,10 @@ class Store:
 
 @contextmanager
 def writing(root: Path) -> Iterator[Store]:
-    """Commit and publish what the block does, or nothing of it if the block raises. Not reentrant."""
+    """Commit and publish what the block does, or nothing of it if the block raises.
+
+    Not reentrant.
+    """
     files = StoreFiles(root)
     try:
         files.store.parent.mkdir(exist_ok=True)

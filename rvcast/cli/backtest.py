@@ -1,6 +1,7 @@
 """`rvcast backtest`."""
 
 import re
+from dataclasses import astuple
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Annotated
 
@@ -76,7 +77,8 @@ def _on_dask(
         from flows.backtest import backtest as flow
 
         progress("Backtesting on Dask", 0, 0)
-        return flow(str(workspace.root), names, dask=cluster, **vars(schedule))
+        every, refit_every, warm_up = astuple(schedule)
+        return flow(str(workspace.root), names, every, refit_every, warm_up, cluster)
 
 
 def show(workspace: "Workspace", name: str, scores: "pl.DataFrame") -> None:

@@ -47,7 +47,7 @@ def _fit(workspace: "Workspace", name: str, as_of: str | None) -> None:
     if row["error"]:
         raise RvcastError(
             f'The fit of book "{name}" failed ({row["error"]}). The parameters of fit '
-            f'{row["carried_from"]} serve {day}. Look at rvcast sql "FROM daily_rv" for odd sessions.'
+            f'{row["carried_from"]} serve {day}. Look for odd sessions in the view daily_rv.'
         )
     _show(workspace, row)
 
@@ -81,6 +81,6 @@ def _show(workspace: "Workspace", row: dict[str, Any]) -> None:
         series.add_row(item["instrument"], f"{item['m']:.2f}", f"{item['std_error']:.2f}", *ends)
     out.print(series)
     out.print(
-        f"\nGaussian returns would give m near {book.bars_per_session / 2:g}. The adaptive model was "
-        "fitted too. All of rho is in the view seasonality."
+        f"\nGaussian returns would give m near {book.bars_per_session / 2:g}. "
+        "The adaptive model was fitted too. All of rho is in the view seasonality."
     )

@@ -29,7 +29,7 @@ def forecast(
         str | None,
         typer.Option(
             metavar="TIME",
-            help='As "2018-03-27 12:00": book time, unless it has an offset. Default: the latest bar.',
+            help='As "2018-03-27 12:00": in book time, or with an offset. Default: the latest bar.',
         ),
     ] = None,
     preview: Annotated[
@@ -108,8 +108,8 @@ def _show(workspace: "Workspace", issued: "Issued") -> None:
         )
     if issued.outcome == "already issued":
         warn(
-            f"This is the record issued at {local(rows['issued_at'][0], book)}. To see what today's "
-            "bars and settings would give, add --preview."
+            f"This is the record issued at {local(rows['issued_at'][0], book)}. To see what "
+            "today's bars and settings would give, add --preview."
         )
     elif issued.outcome == "stored":
         out.print(f'Stored with fit {rows["fit_id"][0]}. Try: rvcast sql "FROM latest_forecasts"')

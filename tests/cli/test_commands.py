@@ -81,7 +81,8 @@ def test_csv_and_json_keep_precision_offsets_and_text(tmp_path):
 
 def test_names_stay_text_from_configuration_to_output(tmp_path):
     book, names = "x'); DROP TABLE bars; --", ["[red]A'\"", "../<b>"]
-    config = f'[books.{json.dumps(book)}]\ninstruments = {json.dumps(names)}\ntimezone = "UTC"\nhours = ["09:00-11:00"]\n'
+    config = f"[books.{json.dumps(book)}]\ninstruments = {json.dumps(names)}\n"
+    config += 'timezone = "UTC"\nhours = ["09:00-11:00"]\n'
     simulated_workspace(tmp_path, config)
     for command in (["forecast"], ["fit"]):
         printed = rvcast(*command, cwd=tmp_path).stdout

@@ -33,7 +33,7 @@ def pits_and_losses(learner, known, today, steps=STEPS):
     cases = Cases.at(today, steps, SPEC.horizons)
     law = learner.forecaster(learner.fit(known), today.dates).law(today, cases)
     actual = cases.ahead(today.accrued()).reshape(law.scale.shape)
-    ratio, shape = actual / law.mean(), (len(today), len(steps), 3, -1)
+    ratio, shape = np.maximum(actual / law.mean(), 1e-9), (len(today), len(steps), 3, -1)
     return law.cdf(actual).reshape(shape), (ratio - np.log(ratio) - 1).reshape(shape)
 
 

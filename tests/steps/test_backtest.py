@@ -85,7 +85,8 @@ def test_stored_scores_agree_with_the_stored_forecasts(backtested):
         "SELECT avg(actual / mean - ln(actual / mean) - 1) FROM backtest_forecasts "
         "WHERE model = 'adaptive' AND horizon = 'rest'",
     ).rows()
-    scored = "SELECT weighted_avg(qlike, forecasts) FROM scores WHERE model = 'adaptive' AND horizon = 'rest'"
+    scored = "SELECT weighted_avg(qlike, forecasts) FROM scores "
+    scored += "WHERE model = 'adaptive' AND horizon = 'rest'"
     assert query(backtested, scored).item() == pytest.approx(direct)
 
 

@@ -153,7 +153,7 @@ def test_a_half_day_is_forecast_to_its_real_close(tmp_path):
         rows.filter(horizon="rest")["q95"], rows.filter(horizon="30m")["q95"]
     )
     with pytest.raises(
-        RvcastError, match="closed at 2024-12-24 13:00.*next opens at 2024-12-27 09:00"
+        RvcastError, match=r"closed at 2024-12-24 13:00.*next opens at 2024-12-27 09:00"
     ):
         issue(workspace, "eu", at("2024-12-24 13:00"))
 
@@ -174,11 +174,11 @@ def test_a_book_of_any_size_is_forecast_though_a_few_instruments_are_often_absen
 
 def test_too_little_history_is_counted(workspace, tmp_path):
     with pytest.raises(
-        NotEnoughHistory, match="has 39 usable sessions before 2025-02-28.*needs 40"
+        NotEnoughHistory, match=r"has 39 usable sessions before 2025-02-28.*needs 40"
     ):
         issue(workspace, "eu", at("2025-02-28 12:00"))
     assert len(issue(workspace, "eu", at("2025-03-03 12:00")).rows) == 24
-    with pytest.raises(NotEnoughHistory, match="has 0 usable sessions.*FTSE, DAX"):
+    with pytest.raises(NotEnoughHistory, match=r"has 0 usable sessions.*FTSE, DAX"):
         issue(empty_workspace(tmp_path / "empty"), "eu", NOON)
 
 

@@ -116,7 +116,8 @@ from pathlib import Path
 from pipeline.store.writer import writing
 for n in range(40):
     with writing(Path({json.dumps(str(workspace.root))})) as store:
-        store.rows(f"INSERT INTO laws VALUES ('eu', '2025-01-06', to_timestamp({{n}}), '', '', [], '', ?)", [store.stamp()])
+        row = f"'eu', '2025-01-06', to_timestamp({{n}}), '', '', [], '', {{store.stamp()}}"
+        store.rows(f"INSERT INTO laws VALUES ({{row}})")
         store.publish_everything = n % 2 == 1
 """
     counts = []

@@ -12,7 +12,7 @@ def weekday(dates: Dates) -> Ints:
 
 
 def monthday(dates: Dates) -> Ints:
-    """A code for the weekday and which of its month's it is, such as the third or the last Friday."""
+    """A code for a weekday's place in its month, such as the third or the last Friday."""
     nth = (dates - _month(dates)).astype(np.int64) // 7
     last = _month(dates + np.timedelta64(7, "D")) != _month(dates)
     return np.asarray(5 * weekday(dates) + np.where(last, 4, nth))

@@ -1,8 +1,8 @@
 """The law of the regression's errors, in Liouville form.
 
 If log U_j = log R + log D_j with D ~ Dirichlet(a), then any two errors have the same covariance C,
-and error j has variance C + ψ′(a_j). So the errors' covariances give a. What is left of their pooled
-law, once the variance of log D is taken out, is that of log R: a mixture of three normals.
+and error j has variance C + ψ′(a_j). So the errors' covariances give a. What is left of their
+pooled law, once the variance of log D is taken out, is that of log R: a mixture of three normals.
 """
 
 from dataclasses import dataclass
@@ -35,7 +35,7 @@ class Dispersion:
 
     @classmethod
     def of(cls, errors: Floats, weight: Floats, smoothing: Floats) -> Self:
-        """From errors (Kn, H, S, n) with weights (S, n); `smoothing` (Kn, Kn) pools their shapes."""
+        """From errors (Kn, H, S, n) with weights (S, n); `smoothing` (Kn, Kn) pools shapes."""
         daily = weight.mean(1)
         sessions = daily.sum() ** 2 / (daily**2).sum()
         squares = np.einsum("khsj,sj->khj", errors**2, weight / weight.sum(0))
@@ -53,7 +53,7 @@ class Dispersion:
         return cls(own, weights, mu * np.sqrt(pooled), np.sqrt(spread * pooled - of_shares))
 
     def law(self, log_scale: Floats, knots: Floats, stretch: Floats) -> Liouville:
-        """B·H laws about log_scale (B, H, n), given weights on the knots and a factor (B, H) on errors."""
+        """B·H laws about log_scale (B, H, n), from weights on knots and a stretch (B, H)."""
         own, weights, mu, sigma = (
             (knots @ p.reshape(len(p), -1)).reshape(stretch.size, -1) for p in vars(self).values()
         )

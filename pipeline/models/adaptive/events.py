@@ -17,7 +17,7 @@ _MOST_SURPRISE = 15.0
 
 
 class EventEffects:
-    """For each name and stage: how large returns were, over their expected size, on past occurrences.
+    """For each name and stage: how large returns were, over their expected size, in the past.
 
     `surprise` gives that ratio, of shape (rows, K, n), for rows of the history.
     """
@@ -38,7 +38,7 @@ class EventEffects:
                 self._past[name].append((row, ratio(member @ capped, member @ (given * 1.0))))
 
     def boost(self, dates: Dates, shape: tuple[int, ...]) -> Floats:
-        """(S, K, n): the factor on the size of returns, learned from occurrences before each date."""
+        """(S, K, n): the factor on the size of returns, learned before each date."""
         factor = np.ones(shape)
         for number, day in enumerate(dates):
             known = np.searchsorted(self._dates, day)

@@ -16,7 +16,7 @@ def knots_for(steps: int) -> Ints:
 
 
 def neighbourliness(knots: Ints, steps: int, width: float) -> Floats:
-    """(Kn, Kn) weights, 1 on the diagonal, that fall with distance on a clock stretched at its ends."""
+    """(Kn, Kn) weights that fall from 1 with distance, on a clock stretched at its ends."""
     place = np.log((knots + 0.02 * steps) / (steps - knots))
     place = np.where(knots == 0, place - 2, place)  # The open alone has seen nothing of today.
     return np.asarray(np.exp(-0.5 * ((place[:, None] - place) / width) ** 2))
@@ -25,4 +25,4 @@ def neighbourliness(knots: Ints, steps: int, width: float) -> Floats:
 def interpolation(knots: Ints, at: Ints) -> Floats:
     """(B, Kn) weights that interpolate linearly between the knots."""
     position = np.interp(at, knots, np.arange(len(knots)))
-    return np.maximum(1 - np.abs(position[:, None] - np.arange(len(knots))), 0)
+    return np.asarray(np.maximum(1 - np.abs(position[:, None] - np.arange(len(knots))), 0))

@@ -106,7 +106,7 @@ class AdaptiveLearner:
         level, errors = regress(training.rows[:, past], horizons, sound, borrowing, penalty)
         level = replace(level, slopes=level.slopes + training.prior)
 
-        any_sound = sound.any(1, keepdims=True)
+        any_sound = np.any(sound, axis=1, keepdims=True)
         size = np.einsum("ksjh->ksh", np.abs(errors)) / np.maximum(sound.sum(1, keepdims=True), 1)
         size = (size * any_sound.sum() / size.sum(1, keepdims=True) - 1)[:, :, None]
         rows = np.concatenate([training.state[:, past], size], axis=-1) * any_sound[..., None]

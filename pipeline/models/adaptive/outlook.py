@@ -99,7 +99,7 @@ class Past:
         return self._level.mean(np.maximum(known, 1), 5)
 
     def _size(self, known: Ints) -> tuple[Floats, Floats]:
-        """Each step's expected size, and its usual shape, which is smoothed while sessions are few."""
+        """Each step's expected size, and its usual shape, smoothed while sessions are few."""
         rough = self._shape.mean(known, MEMORY, 1, 1)
         steps = rough.shape[1]
         near = np.clip(np.arange(steps) + np.arange(-2, 3)[:, None], 0, steps - 1)
@@ -121,7 +121,9 @@ class Past:
             summary = self._summaries[name]
             found[f"{name}_{short}"] = summary.mean(known, short) - summary.mean(known, long)
         previous = self._dates[np.maximum(known - 1, 0)]
-        return found | {k: v[:, None] * 1.0 for k, v in calendar.flags(dates, previous).items()}
+        return found | {
+            k: v[:, None].astype(float) for k, v in calendar.flags(dates, previous).items()
+        }
 
 
 # A summary's mean over a few sessions, less its mean over more.
@@ -138,7 +140,7 @@ _CHANGES = (
 
 
 class _LikeDays:
-    """The mean shape of past sessions of the same kind, with `weight` sessions of the usual shape."""
+    """The mean shape of past sessions of a kind, and `weight` sessions of the usual shape."""
 
     def __init__(
         self, kind: Callable[[Dates], Ints], dates: Dates, relative: Floats, weight: float

@@ -1,0 +1,24 @@
+"""Run every benchmark, or the named ones: `make bench BENCH="mathematics har"`."""
+
+import os
+import platform
+import subprocess
+import sys
+
+QUICK = ("mathematics", "checkpoint", "har", "commands", "backtest", "ingest", "monitor")
+ON_THE_CLOCK = ("latency", "books", "faults")  # These take many minutes, and run only by name.
+
+
+def main(names: list[str]) -> None:
+    if unknown := set(names) - {*QUICK, *ON_THE_CLOCK}:
+        sys.exit(f"No benchmark {unknown.pop()}. Choose from: {', '.join(QUICK + ON_THE_CLOCK)}.")
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    for name in names or QUICK:
+        print(f"\n{name}", flush=True)
+        # A process each, so that one's imports, caches and memory do not flatter the next.
+        command = f"from benchmarks.{name} import run; run()"
+        subprocess.run([sys.executable, "-c", command], check=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
