@@ -16,16 +16,15 @@ import numpy as np
 
 from pipeline.market.clock import instant
 from pipeline.market.sessions import checkpoints, sessions
-from pipeline.sources.simulated import simulate
 from pipeline.steps.backtest import Schedule, backtest
 from pipeline.steps.checkpoint import issue
-from pipeline.steps.ingest import ingest_bars
 from pipeline.steps.replay import set_replay_clock
 from pipeline.steps.runs import Run, record_runs
 from pipeline.steps.settle import settle
 from pipeline.store.writer import writing
 from pipeline.workspace import Workspace
 from rvcast.monitor.server import running
+from tests.support import simulated_workspace
 
 FIRST_DAY, LAST_DAY = date(2020, 11, 12), date(2025, 11, 12)
 PAGES = (
@@ -37,14 +36,6 @@ PAGES = (
     "/api/v1/forecasts/latest?book=eu",
     "/metrics",
 )
-_CONFIG = """
-simulated = true
-[books.eu]
-instruments = ["FTSE", "DAX"]
-timezone = "Europe/London"
-hours = ["09:00-17:00"]
-spreads = { pair = { FTSE = 1.0, DAX = -1.0 } }
-"""
 # For each table that grows with live use: the columns that move when a session is copied.
 _MOVED = {
     "forecasts": "checkpoint + shift AS checkpoint, horizon_end + shift AS horizon_end, "
@@ -60,10 +51,8 @@ def build(folder: Path) -> Workspace:
 
     Issuing five years of checkpoints would take hours, so one session is issued and then copied.
     """
-    (folder / "rvcast.toml").write_text(_CONFIG)
-    workspace = Workspace.open(folder)
+    workspace = simulated_workspace(folder, first=FIRST_DAY, last=LAST_DAY)
     book = workspace.book("eu")
-    ingest_bars(workspace, simulate(book, FIRST_DAY, LAST_DAY), "simulated")
     *earlier, eve, _ = sessions(book, FIRST_DAY, LAST_DAY)
     for _ in _issue_session(workspace, eve.date):
         pass
