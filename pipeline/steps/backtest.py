@@ -68,8 +68,10 @@ def plan(workspace: Workspace, name: str, schedule: Schedule) -> Job:
     last_warm = max(schedule.warm_up - 1, int(ready.argmax()))
     if last_warm >= len(dates) - 1:
         raise NotEnoughHistory(
-            f'Book "{name}" has {len(dates)} usable sessions, and the warm-up takes {last_warm + 1}.
-            ' f"Ingest more history, or lower --warm-up, to no less than {MIN_SESSIONS}." )
+            f'Book "{name}" has {len(dates)} usable sessions, and the warm-up takes '
+            f"{last_warm + 1}. Ingest more history, or lower --warm-up, to no less than "
+            f"{MIN_SESSIONS}."
+        )
 
     by_date = {
         day: part for (day,), part in rows.partition_by("session_date", as_dict=True).items()
