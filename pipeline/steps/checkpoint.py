@@ -81,7 +81,7 @@ def _condition(
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     """Rows of `forecasts` and of `laws`."""
     steps, times = np.array([session.steps_done(checkpoint)]), np.array([clock.micros(checkpoint)])
-    forecasts = list(forecast(unpack(fit.model), spec, today, steps))
+    forecasts = list(forecast(unpack(fit.packed), spec, today, steps))
     rows = to_frame(
         [forecast_columns(f, today, times, session.ends[None]) for f in forecasts], spec
     )

@@ -60,7 +60,7 @@ def fit_book(
                 f'Book "{name}" cannot be fitted: {error}. Its prices may be degenerate, such as '
                 'the same every day. Look at rvcast sql "FROM daily_rv".'
             ) from error
-        fit = learner.fit_for(unpack(last_good.model).parameters, dates)
+        fit = learner.fit_for(unpack(last_good.packed).parameters, dates)
         with transaction(workspace) as store:
             row = fits.describe_fit(store, last_good.fit_id) | row
         row |= {"carried_from": last_good.fit_id, "error": f"{type(error).__name__}: {error}"}
@@ -70,10 +70,9 @@ def fit_book(
         "settings_key": settings,
         "inputs_key": inputs,
         "mu": float(fit.paper[0].mu[0]),
-        "model": pack(fit),
     }
     with transaction(workspace) as store:
-        fits.add_fit(store, row)
+        fits.add_fit(store, row, pack(fit))
         return fits.describe_fit(store, row["fit_id"])
 
 

@@ -6,24 +6,37 @@ from typing import Any
 
 from pipeline.store.writer import Store
 
+# A forecaster is large, and the same history gives it again, so each book keeps only its newest.
+_FORECASTERS_KEPT = 5
+
 
 @dataclass(frozen=True)
 class StoredFit:
-    """What a checkpoint needs of a row of `fits`."""
+    """What a checkpoint needs of a fit."""
 
     fit_id: str
-    session_date: date
-    inputs_key: str
     error: str | None
-    model: bytes
+    packed: bytes
 
 
-def add_fit(store: Store, row: dict[str, Any]) -> None:
-    """Add a row of `fits`, unless another process has just added the same fit."""
-    if not store.rows("SELECT 1 FROM fits WHERE fit_id = ?", [row["fit_id"]]):
-        row = row | {"batch": store.stamp()}
+def add_fit(store: Store, row: dict[str, Any], packed: bytes) -> None:
+    """Add a row of `fits`, unless the same fit has been made before, and its forecaster."""
+    fit_id, row = row["fit_id"], row | {"batch": store.stamp()}
+    if not store.rows("SELECT 1 FROM fits WHERE fit_id = ?", [fit_id]):
         marks = ", ".join("?" * len(row))
         store.rows(f"INSERT INTO fits ({', '.join(row)}) VALUES ({marks})", list(row.values()))
+    store.rows(
+        f"""
+        DELETE FROM forecasters WHERE fit_id = $1 OR fit_id IN (
+            SELECT fit_id FROM forecasters JOIN fits USING (fit_id)
+            WHERE book = $2
+            QUALIFY row_number() OVER (PARTITION BY error IS NULL ORDER BY forecasters.batch DESC)
+                >= {_FORECASTERS_KEPT}
+        )
+        """,
+        [fit_id, row["book"]],
+    )
+    store.rows("INSERT INTO forecasters VALUES (?, ?, ?)", [fit_id, packed, store.stamp()])
 
 
 def find_fit(store: Store, book: str, day: date, settings: str, inputs: str) -> StoredFit | None:
@@ -45,19 +58,19 @@ def last_good_fit(store: Store, book: str, day: date, settings: str) -> StoredFi
 
 
 def describe_fit(store: Store, fit_id: str) -> dict[str, Any]:
-    query = "SELECT * EXCLUDE (model, batch) FROM fits WHERE fit_id = ?"
+    query = "SELECT * EXCLUDE batch FROM fits WHERE fit_id = ?"
     return store.frame(query, [fit_id]).row(0, named=True)
 
 
 def _best(store: Store, where: str, parameters: list[object]) -> StoredFit | None:
-    # Two queries, so that only one row's large `model` is read.
+    # Two queries, so that only one forecaster is read.
     found = store.rows(
-        f"SELECT rowid, fit_id, session_date, inputs_key, error FROM fits WHERE {where} "
-        "ORDER BY session_date DESC, error IS NULL DESC, batch DESC LIMIT 1",
+        f"SELECT fit_id, error FROM fits JOIN forecasters USING (fit_id) WHERE {where} "
+        "ORDER BY session_date DESC, error IS NULL DESC, forecasters.batch DESC LIMIT 1",
         parameters,
     )
     if not found:
         return None
-    rowid, fit_id, day, inputs, error = found[0]
-    [(model,)] = store.rows(f"SELECT model FROM fits WHERE rowid = {rowid}")
-    return StoredFit(fit_id, day, inputs, error, model)
+    [(fit_id, error)] = found
+    [(packed,)] = store.rows("SELECT packed FROM forecasters WHERE fit_id = ?", [fit_id])
+    return StoredFit(fit_id, error, packed)

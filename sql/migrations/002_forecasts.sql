@@ -75,7 +75,14 @@ CREATE TABLE fits (
     step_times VARCHAR[] NOT NULL,    -- the wall clock at the end of each step of rho
     carried_from VARCHAR,             -- the fit whose parameters stand in, after a failed refit
     error VARCHAR,
-    model BLOB NOT NULL,              -- all that a checkpoint needs: see pipeline/models/packing.py
+    batch BIGINT NOT NULL
+);
+
+-- One row per recent fit: all that a checkpoint needs. Not published. Compressed, every row would
+-- have to be read to get one.
+CREATE TABLE forecasters (
+    fit_id VARCHAR NOT NULL,
+    packed BLOB NOT NULL USING COMPRESSION uncompressed,    -- see pipeline/models/packing.py
     batch BIGINT NOT NULL
 );
 

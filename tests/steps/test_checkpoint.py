@@ -10,6 +10,7 @@ from pipeline.models import daily
 from pipeline.models.figures import QUANTILES
 from pipeline.sources.simulated import simulate
 from pipeline.steps.checkpoint import issue
+from pipeline.steps.derive import transaction
 from pipeline.steps.ingest import ingest_bars
 from pipeline.steps.prepare import fit_book
 from pipeline.steps.settle import settle
@@ -195,3 +196,17 @@ def test_after_a_failed_refit_the_last_good_parameters_serve(workspace, monkeypa
     assert carried["carried_from"] == good["fit_id"] and "Singular" in carried["error"]
     assert carried["sigma"] == good["sigma"] and carried["mu"] != good["mu"]
     assert fit_book(workspace, "eu", LAST_DAY)["error"] is None
+
+
+def test_an_old_fit_is_made_again_exactly_and_keeps_its_record(workspace):
+    first = issue(workspace, "eu", NOON)
+    record = query(workspace, "FROM fits")
+    for days in range(1, 8):
+        fit_book(workspace, "eu", LAST_DAY - timedelta(days=days))
+    with transaction(workspace) as store:
+        assert (
+            first.rows["fit_id"][0] not in store.frame("SELECT fit_id FROM forecasters")["fit_id"]
+        )
+    again = issue(workspace, "eu", NOON, preview=True)
+    assert_same(again.rows.drop("issued_at"), first.rows.drop("issued_at"), 1e-12)
+    assert query(workspace, "FROM fits WHERE session_date = ?", [LAST_DAY]).equals(record)
