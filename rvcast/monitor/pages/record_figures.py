@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from pipeline.evaluation.scores import THIRDS
-from pipeline.evaluation.verdict import MODELS, summarise
+from pipeline.evaluation.verdict import summarise
 from pipeline.models.figures import LEVELS, QUANTILES
 from rvcast.monitor import figures
 from rvcast.monitor.figures import Figure, Trace
@@ -36,7 +36,7 @@ def savings(daily: pl.DataFrame, reference: str, subject: object) -> Figure:
     """The reference's daily pinball loss less each model's, summed over time."""
     pairs = daily.join(daily.filter(model=reference), on="session_date").sort("session_date")
     traces = []
-    for model in MODELS:
+    for model in _PENS:
         own = pairs.filter(model=model)
         if model != reference and not own.is_empty():
             saved = (own["pinball_right"] - own["pinball"]).fill_nan(0).cum_sum()
