@@ -3,7 +3,6 @@
 import os
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -36,8 +35,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["--help", "-h"]},
 )
 for _name in _COMMANDS:
-    if find_spec(f"rvcast.cli.{_name}"):
-        app.command()(getattr(import_module(f"rvcast.cli.{_name}"), _name))
+    app.command()(getattr(import_module(f"rvcast.cli.{_name}"), _name))
 
 
 def _show_version(wanted: bool) -> None:

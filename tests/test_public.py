@@ -1,0 +1,77 @@
+"""What releases have promised to keep. Add to these lists, and never take away.
+
+The views' columns are held by the stored workspaces of tests/store/formats.
+"""
+
+import inspect
+
+import typer.main
+
+import rvcast
+from pipeline.config import Settings
+from rvcast.cli import app
+
+COMMANDS = {
+    "demo": "--serve --port --prefect-port --host",
+    "init": "",
+    "ingest": "--symbol --tz --stamp --layout --bar --columns --alias --date-order --decimal "
+    "--encoding --sheet --dry-run",
+    "undo": "",
+    "fit": "--book -b --as-of",
+    "forecast": "--book -b --at --preview",
+    "backtest": "--book -b --every --refit-every --warm-up --dask",
+    "sql": "--format --tz",
+    "scenarios": "--book -b --at --model --paths --seed --out",
+    "serve": "--port --prefect-port --host",
+    "status": "",
+    "monitor": "--port --host",
+    "report": "--out --book -b",
+}
+KEYS = {
+    "Book": "instruments timezone hours bar checkpoint_every days calendars daily_model horizons "
+    "primary_model activity_method spreads events",
+    "IngestSettings": "layout symbol tz stamp bar date_order decimal encoding sheet columns "
+    "aliases files",
+    "ServeSettings": "wait_seconds stale_bars keep_days work_pool",
+    "FeedSettings": "yahoo ib",
+    "IbContract": "symbol exchange currency multiplier",
+    "IbSettings": "instruments delay_minutes host port client_id backfill_days",
+    "YahooSettings": "instruments delay_minutes",
+}
+ARGUMENTS = {
+    "ArchimedeanCopula": "law dim",
+    "ArchimedeanSurvivalProcess": "law dim time_change",
+    "Discrete": "values weights",
+    "Gamma": "shape scale",
+    "GammaBridge": "activity",
+    "GammaRandomBridge": "law activity",
+    "InverseGaussian": "mu lam",
+    "Liouville": "law concentration scale hidden",
+    "LiouvilleCopula": "law concentration hidden",
+    "LiouvilleProcess": "law activity time_change",
+    "LogNormal": "mu sigma",
+    "PointMass": "value",
+    "generating_law": "family theta dim",
+    "load_forecast": "workspace book checkpoint model horizon spread",
+}
+
+
+def test_commands_keep_their_options():
+    commands = typer.main.get_command(app).commands
+    for name, options in COMMANDS.items():
+        offered = {option for parameter in commands[name].params for option in parameter.opts}
+        assert {"--workspace", "-w", *options.split()} <= offered, name
+
+
+def test_configuration_keeps_its_keys():
+    schema = Settings.model_json_schema()
+    assert {"books", "simulated", "ingest", "serve", "feeds"} <= schema["properties"].keys()
+    for table, keys in KEYS.items():
+        assert set(keys.split()) <= schema["$defs"][table]["properties"].keys(), table
+
+
+def test_the_library_keeps_its_names_and_arguments():
+    assert set(rvcast.__all__) == {*ARGUMENTS, "RvcastError", "StoredForecast"}
+    for name, arguments in ARGUMENTS.items():
+        kept = arguments.split()
+        assert list(inspect.signature(getattr(rvcast, name)).parameters)[: len(kept)] == kept, name
