@@ -1,6 +1,6 @@
 """How many books one `rvcast serve` carries, when all their checkpoints fall at the same time.
 
-python -m benchmarks.books [--books 5 20 50] [--rounds 2] [--bar 1]
+python -m benchmarks.books [--books 5 20] [--rounds 2] [--bar 1]
 
 Each book has two instruments and 96 steps a session, as eight hours of five-minute bars have. By
 default a step lasts one minute: the same work, with less waiting. `--bar 5` is the real thing.
@@ -16,7 +16,7 @@ from pathlib import Path
 from benchmarks.desk import Desk, open_books
 
 
-def run(books: Sequence[int] = (5, 20, 50), rounds: int = 2, bar: int = 1) -> None:
+def run(books: Sequence[int] = (5, 20), rounds: int = 2, bar: int = 1) -> None:
     print("books  first forecast  last forecast  per book  statuses")
     for count in books:
         with tempfile.TemporaryDirectory() as folder:
@@ -38,7 +38,7 @@ def run(books: Sequence[int] = (5, 20, 50), rounds: int = 2, bar: int = 1) -> No
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--books", type=int, nargs="+", default=(5, 20, 50))
+    parser.add_argument("--books", type=int, nargs="+", default=(5, 20))
     parser.add_argument("--rounds", type=int, default=2)
     parser.add_argument("--bar", type=int, choices=(1, 5), default=1)
     run(**vars(parser.parse_args()))

@@ -136,7 +136,7 @@ class _Collection:
         for path in contents:
             # A minute's ticks make one bar, so a file of them is always read from its start.
             if any(f.name == printable(path.name) and "ticks" in f.bar for f in report.files):
-                self._forget_mark(path)
+                self._forget_mark(path, self._ledger[path.name].again_at)
         return None
 
     def _refuse(self, path: Path, reason: str) -> None:
@@ -149,9 +149,9 @@ class _Collection:
         moved.with_name(moved.name[:200] + REASON).write_text(f"{reason}\n", encoding="utf-8")
         self._collected.rejected[printable(path.name)] = reason
 
-    def _forget_mark(self, path: Path, **changes: float) -> None:
+    def _forget_mark(self, path: Path, again_at: float | None) -> None:
         entry = self._ledger[path.name]
-        self._ledger[path.name] = _Entry(**asdict(entry) | asdict(Mark()) | changes)
+        self._ledger[path.name] = replace(entry, length=0, checksum=0, again_at=again_at)
 
     def _tidy(self) -> None:
         """Move files that are long finished out of the way, and note how far the rest are read."""

@@ -1,5 +1,6 @@
 """The scheduled use cases: the steps as `serve` runs them, on the workspace's clock."""
 
+import threading
 from datetime import datetime, timedelta
 
 import polars as pl
@@ -13,11 +14,17 @@ from pipeline.steps.replay import replay_clock, workspace_now
 from pipeline.steps.timetable import last_closed, patience
 from pipeline.workspace import Workspace
 
+# Books queue here rather than at the store's lock, so that time in the queue counts toward `late`.
+# Several go in at once, since one may have to fit first.
+_AT_THE_STORE = threading.Semaphore(4)
+
 
 def issue_scheduled(workspace: Workspace, name: str, at: datetime) -> Issued:
     """Issue a checkpoint for the live record, as late if its time is long past."""
-    late = workspace_now(workspace) > at + patience(workspace, workspace.book(name)).late_after
-    return issue(workspace, name, at, origin="scheduled", late=late, now=replay_clock(workspace))
+    deadline = at + patience(workspace, workspace.book(name)).late_after
+    with _AT_THE_STORE:
+        late, now = workspace_now(workspace) > deadline, replay_clock(workspace)
+        return issue(workspace, name, at, origin="scheduled", late=late, now=now)
 
 
 def bar_needed(book: Book, at: datetime) -> datetime | None:

@@ -20,7 +20,7 @@ def test_killed_writers_lose_nothing_and_show_no_part_of_a_checkpoint(tmp_path):
 
 
 # A limit on the size of files fails writes as a full disk does, at a point that the room decides.
-@pytest.mark.parametrize("room", [0, 30_000, 300_000])
+@pytest.mark.parametrize("room", [0, 10_000, 60_000])
 def test_a_full_disk_is_reported_and_the_next_run_recovers(workspace, room):
     issue(workspace, "eu", at("2025-04-10 12:00"))
     before = query(workspace, "FROM forecasts")

@@ -56,7 +56,7 @@ class IbFeed:
             except OSError as error:
                 raise self._unreachable(error) from None
             finally:
-                client.disconnect()  # type: ignore[no-untyped-call]
+                client.disconnect()
                 loop.run_until_complete(asyncio.sleep(0))  # The loop closes the socket.
                 asyncio.set_event_loop(None)
 
