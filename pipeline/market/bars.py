@@ -27,8 +27,10 @@ class Bars:
 
     @classmethod
     def from_frame(cls, frame: pl.DataFrame) -> Self:
-        names = frame["contract"].unique().sort().to_list()
-        codes = frame["contract"].cast(pl.Enum(names)).to_physical().to_numpy().astype(np.int64)
+        contract, names, codes = frame["contract"], [""], np.zeros(len(frame), dtype=np.int64)
+        if (contract != "").any():
+            names = contract.unique().sort().to_list()
+            codes = contract.cast(pl.Enum(names)).to_physical().to_numpy().astype(np.int64)
         fields = (frame[name].to_numpy() for name in ("open", "high", "low", "close", "volume"))
         open_, high, low, close, volume = fields
         ts = frame["ts"].dt.epoch("us").to_numpy()
