@@ -10,15 +10,20 @@ from prefect import Flow
 from prefect.exceptions import TerminationSignal
 
 from flows import live
+from flows.backtest import backtest
 from flows.deployments import FLOWS
 from pipeline.steps.demo import BOOK, Market
 from pipeline.steps.replay import workspace_now
 from pipeline.steps.times import local
 from pipeline.steps.timetable import SETTLE_AFTER, Job, jobs, prepare_time
 
+_WARM_UP = 625  # Leaves half a year to backtest: a track record in a few seconds.
+
 
 def load_history(market: Market) -> None:
+    """Ingest the years before the day, and backtest the last of them."""
     _run(live.ingest, "simulated history", market, [str(path) for path in market.files])
+    _run(backtest, "simulated history", market, [BOOK], warm_up=_WARM_UP)
 
 
 def day_of(market: Market) -> list[Job]:
@@ -39,7 +44,9 @@ def replay(market: Market, pause: float, stop: threading.Event) -> Iterator[Job]
         yield job
 
 
-def _run(flow: Flow[..., Any], name: str, market: Market, argument: object) -> None:
+def _run(
+    flow: Flow[..., Any], name: str, market: Market, argument: object, **options: object
+) -> None:
     # Prefect takes SIGTERM for itself during a run, and then passes it on to whoever had it.
     with suppress(TerminationSignal):
-        flow.with_options(flow_run_name=name)(str(market.workspace.root), argument)
+        flow.with_options(flow_run_name=name)(str(market.workspace.root), argument, **options)

@@ -9,6 +9,7 @@ from typing import Any
 import polars as pl
 
 from pipeline.errors import RvcastError
+from pipeline.evaluation.verdict import compare, verdict
 from pipeline.folder import CONFIG_NAME
 from pipeline.market.sessions import Session, sessions
 from pipeline.sources.simulated import simulate
@@ -17,7 +18,7 @@ from pipeline.steps.readout import in_trader_units
 from pipeline.steps.replay import set_replay_clock
 from pipeline.steps.times import local
 from pipeline.steps.timetable import prepare_time
-from pipeline.store.operations import forecasts_to_close, import_sources
+from pipeline.store.operations import backtest_scores_to_close, forecasts_to_close, import_sources
 from pipeline.store.reader import last_write, reading
 from pipeline.workspace import Workspace
 
@@ -120,6 +121,15 @@ def day_readout(market: Market) -> dict[str, dict[str, dict[str, Any]]]:
         if row["checkpoint"].minute % 30 == 0:
             found.setdefault(local(row["checkpoint"], book)[-5:], {})[row["instrument"]] = row
     return found
+
+
+def backtest_verdict(market: Market) -> str:
+    with reading(market.workspace.root) as reader:
+        scores = backtest_scores_to_close(reader, BOOK)
+    book = market.workspace.book(BOOK)
+    return verdict(
+        compare(scores.filter(pl.col("instrument").is_in(book.instruments))), book.primary_model
+    )
 
 
 def _as_file(bars: pl.DataFrame) -> pl.DataFrame:

@@ -1,6 +1,7 @@
 """Whether a workspace is healthy, judged from its published data alone."""
 
 import shutil
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
@@ -73,18 +74,18 @@ def _stale_feed(
     times = checkpoints(book, days[-1])
     ends = np.concatenate([day.ends for day in days])
     ends = ends[ends <= times[times <= clock.micros(until)][-1]]
-    stale = {}
+    stale: dict[str, list[str]] = defaultdict(list)
     for instrument in book.instruments:
         last = steps.get((name, instrument))
         if last is None:
-            stale[instrument] = f"{instrument} in the last {_LOOK_BACK.days} days"
+            stale[f"in the last {_LOOK_BACK.days} days"].append(instrument)
         elif (ends > clock.micros(last)).sum() >= workspace.settings.serve.stale_bars:
-            stale[instrument] = f"{instrument} since {local(last, book)}"
-    if stale:
+            stale[f"since {local(last, book)}"].append(instrument)
+    if listed := [f"{_some(names)} {when}" for when, names in stale.items()]:
         yield Problem(
             name,
             "stale_feed",
-            f"No fresh price of {_some(list(stale.values()))} ({book.timezone}).",
+            f"No fresh price of {_some(listed)} ({book.timezone}).",
             "Check the program that writes to inbox/, or the vendor's connection. If the market "
             "is closed, add its calendar to the book.",
         )

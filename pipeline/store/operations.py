@@ -35,6 +35,11 @@ def forecasts_to_close(reader: Reader, book: str, day: date, model: str) -> pl.D
     )
 
 
+def backtest_scores_to_close(reader: Reader, book: str) -> pl.DataFrame:
+    query = "FROM scores WHERE book = ? AND source = 'backtest' AND horizon = 'rest'"
+    return reader.frame(query, [book])
+
+
 def last_good_steps(reader: Reader, since: date) -> dict[tuple[str, str], datetime]:
     """By book and instrument: the end of the last step whose price was there and not frozen."""
     rows = reader.rows(

@@ -11,9 +11,10 @@ from pathlib import Path
 from pipeline.store.catalogue import build_catalogue, catalogue_key
 from pipeline.store.files import Connection, Published, StoreFiles, literal, scratch, swap
 
-# Past these many rows, the hot snapshot costs more to write each time than the cold one does once.
-_MOST_HOT_ROWS = {"grid": 1_000, "fits": 200}
-_MOST_HOT_ROWS_OTHERWISE = 50_000
+# Each write pays for the hot rows, and only now and then for a copy of the store. So the larger the
+# store, the more rows may wait. A row of lists weighs as much as many plain ones.
+_HOT_ROWS, _STORE_BYTES_PER_HOT_ROW = 5_000, 40_000
+_WEIGHT = {"grid": 10, "fits": 25}
 
 
 def publish(connection: Connection, files: StoreFiles, batch_before: int, everything: bool) -> None:
@@ -31,7 +32,8 @@ def publish(connection: Connection, files: StoreFiles, batch_before: int, everyt
         return
 
     tables = dict(connection.execute("SELECT name, key FROM published_tables").fetchall())
-    if everything or history_batch > cold_batch or _many_rows_since(connection, tables, cold_batch):
+    most = max(_HOT_ROWS, files.store.stat().st_size // _STORE_BYTES_PER_HOT_ROW)
+    if everything or history_batch > cold_batch or _weight(connection, tables, cold_batch) > most:
         cold_batch = batch
     hot = _write_hot(connection, files, tables, cold_batch)
     if cold_batch == batch:
@@ -43,13 +45,13 @@ def publish(connection: Connection, files: StoreFiles, batch_before: int, everyt
     files.record(Published(batch, cold_batch, key, version))
 
 
-def _many_rows_since(connection: Connection, tables: Iterable[str], batch: int) -> bool:
-    tests = (
-        f"(SELECT count(*) FROM {table} WHERE batch > {batch}) "
-        f"> {_MOST_HOT_ROWS.get(table, _MOST_HOT_ROWS_OTHERWISE)}"
+def _weight(connection: Connection, tables: Iterable[str], batch: int) -> int:
+    """Of the rows written since this batch."""
+    counts = (
+        f"{_WEIGHT.get(table, 1)} * (SELECT count(*) FROM {table} WHERE batch > {batch})"
         for table in tables
     )
-    return bool(connection.execute(f"SELECT {' OR '.join(tests)}").fetchall()[0][0])
+    return int(connection.execute(f"SELECT {' + '.join(counts)}").fetchall()[0][0])
 
 
 def _close_and_swap_cold(connection: Connection, files: StoreFiles) -> None:

@@ -52,6 +52,7 @@ def demo(
         monitor = stack.enter_context(monitor_at(opened, host, port)) if serve else None
         warn("Starting Prefect ...")
         api = stack.enter_context(prefect_api(opened, prefect_port if serve else None, stop))
+        _load_history(market)
         if serve:
             print(f"Monitor: {monitor}\nPrefect: {api.ui}", flush=True)
         _replay(market, _PAUSE_SECONDS if serve else 0, stop)
@@ -63,20 +64,26 @@ def demo(
             stop.wait()
 
 
-def _replay(market: "Market", pause: float, stop: threading.Event) -> None:
-    from flows.demo import day_of, load_history, replay
+def _load_history(market: "Market") -> None:
+    from flows.demo import load_history
 
-    warn(f"Running the flows over {market.session.date}: ingest, prepare, checkpoints, settle ...")
+    warn("Running the ingest and backtest flows over the history ...")
+    load_history(market)
+
+
+def _replay(market: "Market", pause: float, stop: threading.Event) -> None:
+    from flows.demo import day_of, replay
+
+    warn(f"Running the flows over {market.session.date}: prepare, checkpoints, settle ...")
     with progress_bars() as progress:
         total = len(day_of(market))
         progress("Replaying", 0, total)
-        load_history(market)
         for done, _ in enumerate(replay(market, pause, stop), 1):
             progress("Replaying", done, total)
 
 
 def _show_day(market: "Market") -> None:
-    from pipeline.steps.demo import BOOK, day_readout
+    from pipeline.steps.demo import BOOK, backtest_verdict, day_readout
     from pipeline.steps.times import local
 
     book, out = market.workspace.book(BOOK), console()
@@ -99,7 +106,8 @@ def _show_day(market: "Market") -> None:
             cells += [f"{row['vol']:.1%}", *band, f"{row['vol_actual']:.1%}"]
         made.add_row(time, *cells)
     out.print(made)
-    out.print("pair is long FTSE and short DAX, in equal amounts.")
+    out.print("pair is long FTSE and short DAX, in equal amounts.\n")
+    out.print(f"Over the simulated half year before, {backtest_verdict(market)}")
 
 
 def _show_next_steps(folder: Path, serving: bool) -> None:

@@ -47,7 +47,7 @@ def _fit(workspace: "Workspace", name: str, as_of: str | None) -> None:
     if row["error"]:
         raise RvcastError(
             f'The fit of book "{name}" failed ({row["error"]}). The parameters of fit '
-            f'{row["carried_from"]} serve {day}. Look for odd sessions in the view daily_rv.'
+            f"{row['carried_from']} serve {day}. Look for odd sessions in the view daily_rv."
         )
     _show(workspace, row)
 

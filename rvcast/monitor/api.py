@@ -39,7 +39,7 @@ class SessionSelection(Selection):
 
 
 def router(source: Source) -> APIRouter:
-    routes, settings = APIRouter(prefix="/api/v1"), source.workspace.settings
+    routes = APIRouter(prefix="/api/v1")
 
     @routes.get("/books", response_model=None)
     def books() -> dict[str, Any]:
@@ -52,22 +52,22 @@ def router(source: Source) -> APIRouter:
                 "horizons": _horizons(book.horizons),
                 "primary_model": book.primary_model,
             }
-            for name, book in settings.books.items()
+            for name, book in source.workspace.settings.books.items()
         ]
-        return {"simulated": settings.simulated, "books": described}
+        return {"simulated": source.workspace.settings.simulated, "books": described}
 
     @routes.get("/forecasts/latest")
     def latest(selection: Annotated[Selection, Query()]) -> dict[str, Any]:
         with source.views() as views:
             rows = latest_forecasts(views.book(selection.book), selection)
-        return {"simulated": settings.simulated, "forecasts": rows.to_dicts()}
+        return {"simulated": source.workspace.settings.simulated, "forecasts": rows.to_dicts()}
 
     @routes.get("/forecasts")
     def of_session(selection: Annotated[SessionSelection, Query()]) -> dict[str, Any]:
         day = parse_date(selection.session_date)
         with source.views() as views:
             rows = _forecasts(views.book(selection.book), selection, day)
-        return {"simulated": settings.simulated, "forecasts": rows.to_dicts()}
+        return {"simulated": source.workspace.settings.simulated, "forecasts": rows.to_dicts()}
 
     return routes
 

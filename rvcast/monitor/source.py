@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from datetime import date, datetime
 from functools import cached_property
@@ -11,6 +11,7 @@ from functools import cached_property
 import polars as pl
 
 from pipeline.config import Book
+from pipeline.errors import ConfigError
 from pipeline.steps import health
 from pipeline.store.reader import Reader, last_write, reading
 from pipeline.workspace import Workspace
@@ -82,16 +83,23 @@ class Source:
     """Shared by all requests, so that many open screens cost little more than one."""
 
     def __init__(self, workspace: Workspace) -> None:
-        self.workspace = workspace
+        self._workspace = workspace
         self._answers: tuple[int | None, Answers] = (None, {})
         self._health: tuple[int | None, float, list[health.Problem]] | None = None
         self._checking = threading.Lock()
 
+    @property
+    def workspace(self) -> Workspace:
+        """As `serve` does, it takes up a changed configuration if that is valid."""
+        with suppress(ConfigError):
+            self._workspace = Workspace.open(self._workspace.root)
+        return self._workspace
+
     def now(self) -> datetime:
-        return health.workspace_now(self.workspace)
+        return health.workspace_now(self._workspace)
 
     def version(self) -> int | None:
-        return last_write(self.workspace.root)
+        return last_write(self._workspace.root)
 
     @contextmanager
     def views(self) -> Iterator[Views]:

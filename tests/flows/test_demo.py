@@ -20,6 +20,7 @@ def test_the_demo_forecasts_a_day_and_runs_again_under_the_monitor(tmp_path, mon
     assert ran.returncode == 0, ran.stderr
     assert "simulated prices" in ran.stdout
     assert "16:30" in ran.stdout
+    assert "adaptive beats HAR" in ran.stdout
     assert "Flow run" not in ran.stderr
     assert not (home / ".prefect").exists()
     workspace = Workspace.open(tmp_path / "rvcast-demo")
@@ -28,7 +29,13 @@ def test_the_demo_forecasts_a_day_and_runs_again_under_the_monitor(tmp_path, mon
     )
     assert query(workspace, issued).row(0) == (16, "ok", 0)
     runs = query(workspace, "SELECT flow, count(*) FROM runs WHERE error IS NULL GROUP BY flow")
-    assert dict(runs.rows()) == {"ingest": 1, "prepare": 1, "checkpoint": 15, "settle": 1}
+    assert dict(runs.rows()) == {
+        "ingest": 1,
+        "backtest": 1,
+        "prepare": 1,
+        "checkpoint": 15,
+        "settle": 1,
+    }
     assert "demo --serve" in rvcast("serve", "-w", workspace.root).stderr
 
     port = free_port()

@@ -6,7 +6,7 @@ from datetime import datetime
 import pytest
 
 from pipeline.steps.replay import set_replay_clock
-from tests.support import at, empty_workspace, query
+from tests.support import EU, at, empty_workspace, query
 
 
 def test_books(client):
@@ -110,3 +110,11 @@ def test_metrics(desk, client):
     row = query(desk, "FROM latest_forecasts WHERE instrument = 'DAX' AND horizon = 'rest'")
     vol = samples['rvcast_forecast_volatility_ratio{book="eu",instrument="DAX",horizon="rest"}']
     assert vol == pytest.approx(row["annualised_vol"].item())
+
+
+def test_a_changed_configuration_is_taken_up_unless_it_is_wrong(tmp_path, client_of):
+    workspace = empty_workspace(tmp_path)
+    client = client_of(workspace)
+    for config in (EU.replace("books.eu", "books.europe"), "[books"):
+        (tmp_path / "rvcast.toml").write_text(config)
+        assert [b["book"] for b in client.get("/api/v1/books").json()["books"]] == ["europe"]

@@ -1,0 +1,59 @@
+"""Store a small simulated workspace in the current format, with what its views show.
+
+python -m tests.store.formats.make
+"""
+
+import tarfile
+import tempfile
+from datetime import date
+from pathlib import Path
+
+import duckdb
+
+from pipeline.market import clock
+from pipeline.sources.simulated import simulate
+from pipeline.steps.backtest import Schedule, backtest
+from pipeline.steps.checkpoint import issue
+from pipeline.steps.ingest import ingest_bars
+from pipeline.steps.runs import Run, record_runs
+from pipeline.steps.settle import settle
+from pipeline.store.files import StoreFiles
+from pipeline.store.migrate import migrations
+from tests.support import EU, at, empty_workspace, query
+
+CONFIG = EU.replace("09:00-17:00", "09:00-10:30")
+FIRST, LAST = date(2025, 1, 6), date(2025, 3, 5)
+ISSUED, NOT_ISSUED = at(f"{LAST} 09:30"), at(f"{LAST} 10:00")
+
+
+def fill(folder):
+    """A row in every view, and an import that can be undone."""
+    workspace = empty_workspace(folder, CONFIG)
+    bars = simulate(workspace.book("eu"), FIRST, LAST)
+    ingest_bars(workspace, bars, "simulated")
+    ingest_bars(workspace, bars[:1].with_columns(close="high"), "simulated revision")
+    ingest_bars(workspace, bars[1:2].with_columns(close=-1.0), "simulated fault")
+    backtest(workspace, "eu", Schedule(warm_up=41))
+    issue(workspace, "eu", ISSUED, origin="scheduled", now=ISSUED)
+    settle(workspace, "eu", LAST)
+    now = clock.now()
+    record_runs(workspace, [Run("simulated", "checkpoint", "eu", ISSUED, now, now)])
+    return workspace
+
+
+def main():
+    archive = Path(__file__).with_name(f"{len(migrations()):03d}.tar.xz")
+    with tempfile.TemporaryDirectory() as scratch, tarfile.open(archive, "x:xz") as tar:
+        workspace = fill(Path(scratch))
+        shown = workspace.root / "shown"
+        shown.mkdir()
+        for view in query(workspace, "SHOW TABLES")["name"]:
+            query(workspace, f"FROM {view} ORDER BY ALL").write_parquet(shown / f"{view}.parquet")
+        # The snapshots are left out: they hold this folder's path, and any release rebuilds them.
+        for path in (workspace.root / "rvcast.toml", StoreFiles(workspace.root).store, shown):
+            tar.add(path, path.relative_to(workspace.root))
+    print(f"Wrote {archive}, with DuckDB {duckdb.__version__}.")
+
+
+if __name__ == "__main__":
+    main()
