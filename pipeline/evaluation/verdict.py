@@ -7,6 +7,7 @@ from pipeline.evaluation.scores import diebold_mariano
 from pipeline.models.figures import MODELS
 
 REFERENCE = "har_accrued"
+_FEWEST_SESSIONS = 20
 LOSSES = ("pinball", "qlike", "log_score")
 
 
@@ -41,6 +42,7 @@ def compare(scores: pl.DataFrame, reference: str = REFERENCE) -> pl.DataFrame:
         row = dict(overall[model])
         pairs = daily.filter(model=model).join(daily.filter(model=reference), on="session_date")
         pairs = pairs.sort("session_date")
+        row["sessions"] = len(pairs)
         for loss in LOSSES:
             differences = (pairs[loss] - pairs[f"{loss}_right"]).to_numpy()
             row[f"{loss}_dm"], row[f"{loss}_p"] = diebold_mariano(
@@ -57,8 +59,8 @@ def verdict(comparison: pl.DataFrame, model: str) -> str:
     row = comparison.row(by_predicate=pl.col("model") == model, named=True)
     gain, p, coverage = 1 - row["pinball_ratio"], row["pinball_p"], row["coverage90"]
     chance = "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
-    if np.isnan(p):
-        chance = "too few sessions to test"
+    if row["sessions"] < _FEWEST_SESSIONS:
+        return f"{model} has too few scored sessions for a verdict, which takes {_FEWEST_SESSIONS}."
     if p < 0.05:
         standing = (
             f"{'beats' if gain > 0 else 'loses to'} HAR with accrued variance by {abs(gain):.1%}"

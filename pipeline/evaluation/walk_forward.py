@@ -11,10 +11,11 @@ import polars as pl
 from threadpoolctl import threadpool_limits
 
 from pipeline.arrays import Ints
+from pipeline.errors import RvcastError
 from pipeline.evaluation.baselines import Baselines
 from pipeline.evaluation.scores import log_score, score, time_of_day
 from pipeline.market.grid import Grid
-from pipeline.models.book import Learner, Parameters, forecast
+from pipeline.models.book import FIT_ERRORS, Learner, Parameters, forecast
 from pipeline.models.figures import MODELS, QUANTILES, Columns, forecast_columns, to_frame
 from pipeline.models.spec import Spec
 
@@ -96,7 +97,13 @@ class _Walk:
         for block in blocks:
             refit = block[0].grid.dates[0]
             known = int(np.searchsorted(self._history.dates, refit))
-            parameters = self._learner.parameters(known)
+            try:
+                parameters = self._learner.parameters(known)
+            except FIT_ERRORS as error:
+                raise RvcastError(
+                    f"The backtest's refit for {refit} failed: {error}. Nothing was stored. Look "
+                    "for odd sessions before it in the views daily_rv and data_issues."
+                ) from error
             for days in block:
                 issued += [
                     c | {"refit": np.array(refit)} for c in self._forecasts(parameters, days)

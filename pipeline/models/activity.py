@@ -16,6 +16,8 @@ from pipeline.market.grid import Grid
 from pipeline.market.quality import Step
 
 _LEAST_SHARE = 0.05  # Of an average step's: a step that has never moved still could.
+# Per step; Gaussian returns give 0.5. If nearly every move is one tick, the likelihood has no peak.
+_MOST_ACTIVITY = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +68,7 @@ def estimate(shares: Shares, method: str) -> tuple[Floats, Floats]:
     rho = np.maximum(mean / mean.sum(0), _LEAST_SHARE / len(mean))
     rho /= rho.sum(0)
     if method == "moments":
-        return rho, _moment_activity(shares, mean)[0]
+        return rho, np.minimum(_moment_activity(shares, mean)[0], _MOST_ACTIVITY * len(rho))
     m = _likeliest_activity(shares, rho)
     return _likeliest_cells(shares, m * rho) if method == "joint" else (rho, m)
 
@@ -104,10 +106,12 @@ def _likeliest_activity(shares: Shares, rho: Floats) -> Floats:
         gradient = (rho * (logs - count * digamma(alpha) - censored / alpha)).sum(0)
         gradient += _of_totals(weight, m)[0] @ weight
         change = np.linalg.solve(_hessian(weight, count, censored, rho, m), -gradient)
-        m = np.clip(m + change, m / 3, m * 3)
-        if (np.abs(change) < 1e-9 * m).all():
-            return np.asarray(m)
-    raise FloatingPointError("the likelihood of m has no maximum")
+        # Where the likelihood is not concave, Newton's step would go downhill.
+        change = change if change @ gradient >= 0 else 0.2 * m * np.sign(gradient)
+        m, before = np.minimum(np.clip(m + change, m / 3, m * 3), _MOST_ACTIVITY * len(rho)), m
+        if (np.abs(m - before) < 1e-9 * m).all():
+            break
+    return np.asarray(m)
 
 
 def _of_totals(weight: Floats, m: Floats) -> tuple[Floats, Floats]:
@@ -142,7 +146,7 @@ def _likeliest_cells(shares: Shares, start: Floats) -> tuple[Floats, Floats]:
         return -value / len(used), -slope / len(used)
 
     floor = np.log(_LEAST_SHARE * start.mean(0) * np.ones_like(start)).ravel()
-    bounds = [(least, None) for least in floor]
+    bounds = [(least, np.log(100 * _MOST_ACTIVITY)) for least in floor]
     best = minimize(loss, np.log(start.ravel()), jac=True, bounds=bounds, tol=1e-12)
     alpha = np.exp(best.x).reshape(start.shape)
     return alpha / alpha.sum(0), alpha.sum(0)
@@ -154,6 +158,7 @@ def _moment_activity(shares: Shares, mean: Floats) -> tuple[Floats, Floats]:
     kept = shares.share[shares.used.any((1, 2))]
     concentration, parts = (kept**2).sum((1, 2)), kept.sum(1)
     q, base = concentration.mean(), (p**2).sum()
-    total, slope = (1 - q) / (q - base), (base - 1) / (q - base) ** 2
+    excess = max(q - base, 1e-12)
+    total, slope = (1 - q) / excess, (base - 1) / excess**2
     influence = slope * np.outer(concentration - q, p.sum(0)) + total * (parts - parts.mean(0))
     return total * p.sum(0), influence / len(kept)

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from pipeline.arrays import Floats, Ints
 from pipeline.liouville.vector import Liouville
 from pipeline.market.grid import Dates, Grid
@@ -10,6 +12,8 @@ from pipeline.models.adaptive.model import AdaptiveForecaster, AdaptiveLearner, 
 from pipeline.models.cases import Cases
 from pipeline.models.paper import PaperForecaster, PaperLearner, PaperParameters
 from pipeline.models.spec import Spec
+
+FIT_ERRORS = (ArithmeticError, ValueError, MemoryError)
 
 Parameters = list[tuple[PaperParameters, AdaptiveParameters]]
 """One pair for each of `Spec.groups`."""
@@ -48,8 +52,10 @@ class Learner:
         self.adaptive = [AdaptiveLearner(group, spec) for group in groups]
 
     def parameters(self, known: int) -> Parameters:
+        """Raises one of FIT_ERRORS where the arithmetic fails, and never returns a NaN."""
         pairs = zip(self.paper, self.adaptive, strict=True)
-        return [(paper.fit(known), adaptive.fit(known)) for paper, adaptive in pairs]
+        with np.errstate(divide="raise", invalid="raise", over="raise"):
+            return [(paper.fit(known), adaptive.fit(known)) for paper, adaptive in pairs]
 
     def fit_for(self, parameters: Parameters, dates: Dates) -> Fit:
         """Join parameters with what the history says before each of these dates."""

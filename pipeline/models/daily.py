@@ -10,6 +10,8 @@ from pipeline.models.history import MEMORY
 
 HAR_LAGS = (1, 5, 22)
 _HAR_WEIGHTS = np.array([(np.arange(HAR_LAGS[-1]) < lag) / lag for lag in HAR_LAGS])
+# These two keep a series that never changes from giving a singular fit or a law without width.
+_JITTER, _LEAST_SIGMA = 1e-10 * np.eye(len(HAR_LAGS) + 1), 0.02
 _HAR_NAMES = ("constant", "daily", "weekly", "monthly")
 
 
@@ -35,12 +37,12 @@ def fit_har(y: Floats) -> DailyModel:
     """Corsi's regression on the means of the last 1, 5 and 22 values, by least squares."""
     centre = y.mean()
     x, target = _har_design(y - centre)
-    beta = np.asarray(np.linalg.solve(x @ x.T, x @ target), dtype=float)
+    beta = np.asarray(np.linalg.solve(x @ x.T + _JITTER, x @ target), dtype=float)
     residuals = target - beta @ x
     sigma = math.sqrt(residuals @ residuals / (len(target) - len(beta)))
     level = centre + beta[0]
     beta[0] += centre * (1 - beta[1:].sum())
-    return DailyModel(level, centre, beta[1:] @ _HAR_WEIGHTS, sigma, beta)
+    return DailyModel(level, centre, beta[1:] @ _HAR_WEIGHTS, max(sigma, _LEAST_SIGMA), beta)
 
 
 def fit_arfima(y: Floats) -> DailyModel:
@@ -51,7 +53,9 @@ def fit_arfima(y: Floats) -> DailyModel:
     residuals = target - phi @ x
     sigma = math.sqrt(residuals @ residuals / (len(target) - len(phi) - 2))
     weights = -np.convolve(_fractional_filter(d), np.append(1, -phi))[1 : MEMORY + 1]
-    return DailyModel(centre, centre, weights, sigma, np.array([d, centre, *phi]))
+    return DailyModel(
+        centre, centre, weights, max(sigma, _LEAST_SIGMA), np.array([d, centre, *phi])
+    )
 
 
 def whittle(y: Floats) -> float:

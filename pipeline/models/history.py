@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pipeline.arrays import Floats, Ints
+from pipeline.arrays import Flags, Floats, Ints
 from pipeline.market.grid import Grid
 
 MIN_SESSIONS = 40
@@ -15,7 +15,12 @@ LONG_MEMORY = 500
 REACH = WINDOW + LONG_MEMORY + MEMORY
 """No session further back than this bears on a fit, so a live fit reads no more."""
 QUORUM = 0.8
-"""A session counts if this share of the instruments is usable: all, in a book of up to four."""
+"""The share of usable instruments at which a session's total counts: all, in a book of four."""
+
+
+def has_quorum(usable: Flags) -> Flags:
+    """Per session, from (S, n) flags of the instruments."""
+    return np.asarray(usable.sum(1) >= QUORUM * usable.shape[1])
 
 
 def window(known: int) -> slice:

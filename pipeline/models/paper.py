@@ -1,6 +1,6 @@
 """`liouville`: the model of section 4.1 of the paper, exactly."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ from pipeline.liouville.vector import Liouville
 from pipeline.market.grid import Dates, Grid, running_sum
 from pipeline.models import activity, daily
 from pipeline.models.cases import Cases
-from pipeline.models.history import log_rv, window
+from pipeline.models.history import has_quorum, log_rv, window
 from pipeline.models.spec import Spec
 
 
@@ -59,18 +59,24 @@ class PaperLearner:
 
     @cached_property
     def _shares(self) -> activity.Shares:
-        return activity.Shares.of(self._history)
+        """Of the sessions with a quorum: in the others, shares are not of the book's total."""
+        sound = self._history.sound & has_quorum(self._history.sound)[:, None]
+        return activity.Shares.of(replace(self._history, sound=sound))
 
     def fit(self, known: int) -> PaperParameters:
         """Fit on the first `known` sessions of the history."""
         past = window(known)
         fit_daily = daily.fit_har if self._spec.daily_model == "har" else daily.fit_arfima
         rho, m = activity.estimate(self._shares.sessions(past), self._spec.activity_method)
-        return PaperParameters(fit_daily(self._y[past]), rho, m)
+        return PaperParameters(fit_daily(self._totals(past)), rho, m)
 
     def forecaster(self, parameters: PaperParameters, dates: Dates) -> PaperForecaster:
         known = np.searchsorted(self._history.dates, dates)
         return PaperForecaster(parameters, parameters.daily.forecast(self._y, known))
+
+    def _totals(self, past: slice) -> Floats:
+        """What the daily model is fitted to. Totals with more filled in serve only as its lags."""
+        return self._y[past][has_quorum(self._history.sound[past])]
 
     def standard_errors(
         self, parameters: PaperParameters
@@ -79,6 +85,6 @@ class PaperLearner:
         past, spec = window(len(self._history)), self._spec
         shares = self._shares.sessions(past)
         return (
-            daily.standard_errors(spec.daily_model, parameters.daily, self._y[past]),
+            daily.standard_errors(spec.daily_model, parameters.daily, self._totals(past)),
             activity.standard_errors(shares, spec.activity_method, parameters.rho, parameters.m),
         )

@@ -15,9 +15,9 @@ from pipeline.evaluation.walk_forward import Days, Job, Result, walk_forward
 from pipeline.market import clock
 from pipeline.market.grid import Grid
 from pipeline.market.sessions import Session, checkpoints, sessions
-from pipeline.models.history import MIN_SESSIONS
+from pipeline.models.history import MIN_SESSIONS, has_quorum
 from pipeline.progress import Progress, silent
-from pipeline.steps.derive import close_sessions, digest, transaction
+from pipeline.steps.derive import book_columns, close_sessions, digest, transaction
 from pipeline.steps.inputs import history_from, spec_of, usable_dates
 from pipeline.store.grid import read_grid
 from pipeline.store.scores import replace_backtest
@@ -64,12 +64,13 @@ def plan(workspace: Workspace, name: str, schedule: Schedule) -> Job:
         dates = usable_dates(store, name, book)
         rows = read_grid(store, name, dates[0], date.max)
     history = history_from(rows, dates, book)
-    ready = (history.sound.cumsum(0) >= MIN_SESSIONS).all(1)
-    last_warm = max(schedule.warm_up - 1, int(ready.argmax()))
-    if last_warm >= len(dates) - 1:
+    usable = has_quorum(history.sound[:, : len(book.instruments)]).cumsum()
+    ready = (usable >= schedule.warm_up) & (history.sound.cumsum(0) >= MIN_SESSIONS).all(1)
+    last_warm = int(ready.argmax())
+    if not ready[:-1].any():
         raise NotEnoughHistory(
-            f'Book "{name}" has {len(dates)} usable sessions, and the warm-up takes '
-            f"{last_warm + 1}. Ingest more history, or lower --warm-up, to no less than "
+            f'Book "{name}" has {usable[-1]} usable sessions, and the warm-up takes '
+            f"{schedule.warm_up}. Ingest more history, or lower --warm-up, to no less than "
             f"{MIN_SESSIONS}."
         )
 
@@ -101,7 +102,7 @@ def record(
     # In slices, so that only one at a time is copied on its way into the store.
     labelled = (
         part.with_columns(
-            book=pl.lit(name),
+            **book_columns(name, workspace.book(name)),
             origin=pl.lit("backtest"),
             issued_at=pl.lit(now),
             fit_id=pl.format("{}/{}", pl.lit(backtest_id), "refit"),

@@ -16,7 +16,7 @@ from pipeline.models.book import Forecast, forecast
 from pipeline.models.figures import forecast_columns, to_frame
 from pipeline.models.packing import unpack
 from pipeline.models.spec import Spec
-from pipeline.steps.derive import transaction
+from pipeline.steps.derive import book_columns, transaction
 from pipeline.steps.inputs import spec_of
 from pipeline.steps.prepare import current_fit, fit_book
 from pipeline.steps.times import grid_time
@@ -65,7 +65,7 @@ def issue(
                 rows, laws = _condition(fit, spec, today, session, checkpoint)
                 rows = rows.with_columns(
                     pl.col("status").replace("ok", "late" if late else "ok"),
-                    book=pl.lit(name),
+                    **book_columns(name, book),
                     origin=pl.lit(origin),
                     issued_at=pl.lit(now or clock.now()),
                     fit_id=pl.lit(fit.fit_id),

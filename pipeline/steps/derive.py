@@ -80,7 +80,22 @@ def rebuild(
     progress(f"Building the grid of {name}", days, days)
     if lost:
         store.rewrote_history()
-    fill_actuals(store, name, first, last)
+    fill_actuals(store, name, first, last, definitions(book))
+
+
+def definitions(book: Book) -> list[str]:
+    """For each series, a digest of the settings that say what its realized variance is."""
+    grid = book.timezone, book.spans, book.bar_minutes
+    return [digest(name, grid, sorted(book.spreads.get(name, {}).items())) for name in book.series]
+
+
+def book_columns(name: str, book: Book) -> dict[str, pl.Expr]:
+    """What each row of `forecasts` records of its book, whose configuration may change later."""
+    return {
+        "book": pl.lit(name),
+        "steps_per_year": pl.lit(book.sessions_per_year * book.bars_per_session),
+        "definition": pl.col("instrument").replace_strict(book.series, definitions(book)),
+    }
 
 
 def digest(*parts: object) -> str:

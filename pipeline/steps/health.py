@@ -12,6 +12,7 @@ from pipeline.config import Book
 from pipeline.market import clock
 from pipeline.market.sessions import checkpoints, sessions
 from pipeline.sources.files import printable
+from pipeline.steps.books import OLD_SESSIONS
 from pipeline.steps.catch_up import Missed, overdue
 from pipeline.steps.inbox import REASON, rejected_files
 from pipeline.steps.replay import workspace_now
@@ -24,7 +25,6 @@ from pipeline.workspace import Workspace
 
 __all__ = ["Problem", "check", "workspace_now"]
 
-OLD_FIT_SESSIONS = 5
 COVERAGE_SESSIONS, FEWEST_COVERAGE_SESSIONS = 20, 10
 COVERAGE_TOLERANCE = 0.05
 _LOOK_BACK = timedelta(days=14)
@@ -121,7 +121,7 @@ def _old_fit(
 ) -> Iterator[Problem]:
     recent = sessions(book, max(learnt_to, now.date() - 4 * _LOOK_BACK), now.date())
     behind = sum(day.date > learnt_to and day.closes <= now for day in recent)
-    if error or behind > OLD_FIT_SESSIONS:
+    if error or behind > OLD_SESSIONS:
         cause = f"The refit failed ({error}), so the" if error else "The"
         yield Problem(
             name,

@@ -11,7 +11,7 @@ from pipeline.errors import NotEnoughHistory
 from pipeline.market.clock import micros
 from pipeline.market.grid import Grid
 from pipeline.market.sessions import sessions
-from pipeline.models.history import MIN_SESSIONS, QUORUM, REACH
+from pipeline.models.history import MIN_SESSIONS, QUORUM, REACH, WINDOW
 from pipeline.models.spec import Event, Spec
 from pipeline.sources.events import read_events
 from pipeline.store import grid as stored_grid
@@ -36,26 +36,32 @@ def spec_of(workspace: Workspace, book: Book) -> Spec:
 
 
 def usable_dates(store: Store, name: str, book: Book, before: date = date.max) -> list[date]:
-    """The sessions before a date that fits may use. Raises NotEnoughHistory if they are too few."""
-    rows = stored_grid.usable_sessions(store, name, before)
-    counts = rows.filter(pl.col("instrument").is_in(book.instruments)).group_by("session_date")
-    quorate = counts.agg(pl.col("usable").sum() >= QUORUM * len(book.instruments))
-    dates = quorate.filter("usable")["session_date"].sort()
-    each = Counter(
-        rows.filter("usable", pl.col("session_date").is_in(dates.implode()))["instrument"]
-    )
-    scarcest = min(book.series, key=each.__getitem__)
-    if min(len(dates), each[scarcest]) >= MIN_SESSIONS:
-        return dates.to_list()
+    """A book's history before a date. Raises NotEnoughHistory if a fit could not use it.
 
-    count, whose = (
-        (each[scarcest], f" for {scarcest}") if len(dates) >= MIN_SESSIONS else (len(dates), "")
-    )
+    It starts with the first session that has a quorum, and has every later one in which any
+    instrument is usable: one instrument's outage must not hide the others' recent sessions.
+    """
+    rows = stored_grid.usable_sessions(store, name, before)
+    usable = rows.filter("usable")
+    counts = usable.filter(pl.col("instrument").is_in(book.instruments))[
+        "session_date"
+    ].value_counts()
+    days = counts.select("session_date", full=pl.col("count") >= QUORUM * len(book.instruments))
+    days = days.sort("session_date").filter(pl.col("full").cum_max())
+    recent = days.tail(WINDOW)
+    each = Counter(usable.join(recent, on="session_date")["instrument"])
+    count, scarcest = int(recent["full"].sum()), min(book.series, key=each.__getitem__)
+    if min(count, each[scarcest]) >= MIN_SESSIONS:
+        return days["session_date"].to_list()
+
+    whose, cure = "", "Ingest more history."
+    if count >= MIN_SESSIONS:
+        count, whose = each[scarcest], f" for {scarcest}"
+        if scarcest in book.spreads:
+            cure = "If that spread's legs cancel, change its weights or remove it."
     when = "" if before == date.max else f" before {before}"
-    message = (
-        f'Book "{name}" has {count} usable sessions{whose}{when}, and a fit needs {MIN_SESSIONS}. '
-        "Ingest more history."
-    )
+    message = f'Book "{name}" has {count} usable sessions{whose}{when}, and a fit needs '
+    message += f"{MIN_SESSIONS}. {cure}"
     if absent := [i for i in book.instruments if i not in set(rows["instrument"])]:
         message += f" There are no bars within the book's hours for: {', '.join(absent)}."
     if unusable := rows.filter(~pl.col("usable"))["session_date"].n_unique():

@@ -9,7 +9,7 @@ from pipeline.config import Book
 from pipeline.errors import RvcastError
 from pipeline.market import clock
 from pipeline.market.grid import Grid
-from pipeline.models.book import Fit, Learner
+from pipeline.models.book import FIT_ERRORS, Fit, Learner
 from pipeline.models.history import window
 from pipeline.models.packing import MODEL_VERSION, pack, unpack
 from pipeline.models.spec import Spec
@@ -51,14 +51,13 @@ def fit_book(
     learner, dates = Learner(history, spec), np.array([day], dtype="datetime64[D]")
     row: dict[str, Any] = {"book": name, "session_date": day, "fitted_at": now}
     try:
-        with np.errstate(divide="raise", invalid="raise", over="raise"):
-            fit = learner.fit_for(learner.parameters(len(history)), dates)
-            row |= _estimates(learner, fit, history, book)
-    except (ArithmeticError, ValueError, MemoryError) as error:
+        fit = learner.fit_for(learner.parameters(len(history)), dates)
+        row |= _estimates(learner, fit, history, book)
+    except FIT_ERRORS as error:
         if last_good is None:
             raise RvcastError(
-                f'Book "{name}" cannot be fitted: {error}. Its prices may be degenerate, such as '
-                'the same every day. Look at rvcast sql "FROM daily_rv".'
+                f'Book "{name}" cannot be fitted: {error}. Look for odd sessions in the views '
+                "daily_rv and data_issues."
             ) from error
         fit = learner.fit_for(unpack(last_good.packed).parameters, dates)
         with transaction(workspace) as store:

@@ -10,7 +10,7 @@ def in_trader_units(rows: pl.DataFrame, book: Book) -> pl.DataFrame:
 
     Rows come back with the primary model first, then in the book's order of series and horizons.
     """
-    steps_per_year = book.sessions_per_year * book.bars_per_session
+    steps_per_year = pl.col("steps_per_year")
     first_step = pl.when(pl.col("horizon") == "day").then(0).otherwise("seen_steps")
 
     def annualised(column: str) -> pl.Expr:

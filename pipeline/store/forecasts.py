@@ -28,10 +28,11 @@ def read_scheduled(store: Store, book: str, first: date, last: date) -> pl.DataF
     )
 
 
-def fill_actuals(store: Store, book: str, first: date, last: date) -> None:
+def fill_actuals(store: Store, book: str, first: date, last: date, definitions: list[str]) -> None:
     """Bring outcomes into line with the grid.
 
-    One counts if its session is sound or its steps good.
+    One counts if its session is sound or its steps good. A forecast whose definition is no longer
+    among the book's keeps the outcome that it has.
     """
     store.rows(
         """
@@ -45,6 +46,7 @@ def fill_actuals(store: Store, book: str, first: date, last: date) -> None:
             FROM forecasts WHERE book = $1 AND session_date BETWEEN $2 AND $3
         )
         SELECT row_id, checkpoint, actual, CASE
+            WHEN NOT list_contains($4, definition) THEN actual
             WHEN last_step <= steps_known AND ends[last_step] = horizon_end
                 AND (sound OR list_max(quality[skipped + 1:last_step]) = 0)
             THEN days.accrued[last_step] - coalesce(days.accrued[skipped], 0)
@@ -52,7 +54,7 @@ def fill_actuals(store: Store, book: str, first: date, last: date) -> None:
         FROM windows LEFT JOIN days USING (session_date, instrument)
         QUALIFY bool_or(outcome IS DISTINCT FROM actual) OVER (PARTITION BY checkpoint)
         """,
-        [book, first, last],
+        [book, first, last, definitions],
     )
     if store.rows("FROM outcomes LIMIT 1"):
         store.rows(

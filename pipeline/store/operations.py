@@ -40,6 +40,15 @@ def backtest_scores_to_close(reader: Reader, book: str) -> pl.DataFrame:
     return reader.frame(query, [book])
 
 
+def last_usable_sessions(reader: Reader, book: str, before: date) -> dict[str, date]:
+    rows = reader.rows(
+        "SELECT instrument, max(session_date) FROM daily_rv "
+        "WHERE book = ? AND usable AND session_date < ? GROUP BY instrument",
+        [book, before],
+    )
+    return dict(rows)
+
+
 def last_good_steps(reader: Reader, since: date) -> dict[tuple[str, str], datetime]:
     """By book and instrument: the end of the last step whose price was there and not frozen."""
     rows = reader.rows(

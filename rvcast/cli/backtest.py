@@ -1,5 +1,6 @@
 """`rvcast backtest`."""
 
+import math
 import re
 from dataclasses import astuple
 from importlib.util import find_spec
@@ -91,7 +92,8 @@ def show(workspace: "Workspace", name: str, scores: "pl.DataFrame") -> None:
     dates = scores["session_date"].unique().sort()
     simulated = " (simulated prices)" if workspace.settings.simulated else ""
     out.print(
-        f"{name}: {len(dates)} sessions scored, {dates[0]} to {dates[-1]}{simulated}", style="bold"
+        f"{name}: {len(dates)} usable session{'s' * (len(dates) > 1)} scored, {dates[0]} to {dates[-1]}{simulated}",
+        style="bold",
     )
     out.print(
         f"Variance to the close. Pinball and QLIKE are ratios to {REFERENCE}; lower is better.\n"
@@ -103,7 +105,7 @@ def show(workspace: "Workspace", name: str, scores: "pl.DataFrame") -> None:
         models.add_row(
             row["model"],
             f"{row['pinball_ratio']:.3f}",
-            "" if row["model"] == REFERENCE else f"{row['pinball_p']:.3f}",
+            "" if math.isnan(row["pinball_p"]) else f"{row['pinball_p']:.3f}",
             *(f"{row[column]:.3f}" for column in ("qlike_ratio", "log_score")),
             *(f"{row[column]:.1%}" for column in ("coverage90", "above_q99")),
         )

@@ -68,6 +68,7 @@ def _forecast(workspace: "Workspace", name: str, at: str | None, preview: bool) 
 
 
 def _show(workspace: "Workspace", issued: "Issued") -> None:
+    from pipeline.steps.books import outdated_series
     from pipeline.steps.readout import correlations, readout
     from pipeline.steps.times import local
 
@@ -105,6 +106,12 @@ def _show(workspace: "Workspace", issued: "Issued") -> None:
         warn(
             f"Stale: the newest bar of {', '.join(stale)} is missing or in doubt, so the forecast "
             "covers the time since the last good one too."
+        )
+    if behind := outdated_series(workspace, issued.book, issued.session.date):
+        listed = ", ".join(f"{name} ({day})" for name, day in behind.items())
+        warn(
+            f"Old history: the last usable session is long past for {listed}, so the forecast may "
+            "be far off. Ingest the sessions since; the view daily_rv says why any are left out."
         )
     if issued.outcome == "already issued":
         warn(

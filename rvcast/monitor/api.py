@@ -85,7 +85,7 @@ def _horizons(lengths: tuple[str, ...]) -> tuple[str, ...]:
 def _forecasts(data: BookViews, selection: Selection, day: date) -> pl.DataFrame:
     book = data.book
     rows = data.frame(
-        f"SELECT {_STORED}, seen_steps, last_step FROM forecasts "
+        f"SELECT {_STORED}, seen_steps, last_step, steps_per_year FROM forecasts "
         "WHERE book = $1 AND session_date = $2 AND model = $3",
         day,
         one_of(selection.model, "model", MODELS, book.primary_model),

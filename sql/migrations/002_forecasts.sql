@@ -97,6 +97,8 @@ CREATE TABLE forecasts (
     horizon_end TIMESTAMPTZ NOT NULL,
     seen_steps SMALLINT NOT NULL,     -- the horizon covers steps seen_steps + 1 to last_step,
     last_step SMALLINT NOT NULL,      -- and 'day' adds accrued to that
+    steps_per_year DOUBLE NOT NULL,
+    definition VARCHAR NOT NULL,      -- a digest of the hours, bar and weights that it measures
     accrued DOUBLE NOT NULL,
     mean DOUBLE NOT NULL,
     sd DOUBLE NOT NULL,

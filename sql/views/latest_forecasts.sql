@@ -10,8 +10,7 @@ latest AS (
         forecasts.*,
         books.timezone,
         books.simulated,
-        books.sessions_per_year * books.steps_per_session
-        / (last_step - if(horizon = 'day', 0, seen_steps)) AS horizons_per_year
+        steps_per_year / (last_step - if(horizon = 'day', 0, seen_steps)) AS horizons_per_year
     FROM stored.forecasts
     JOIN newest USING (book, checkpoint)
     JOIN stored.books USING (book)
@@ -21,7 +20,7 @@ latest AS (
 SELECT
     book, session_date, checkpoint, model, instrument, horizon, accrued, mean, sd,
     q01, q05, q10, q25, q50, q75, q90, q95, q99, actual, status, issued_at, fit_id,
-    horizon_end, seen_steps, last_step, origin,
+    horizon_end, seen_steps, last_step, steps_per_year, origin,
     timezone(timezone, checkpoint) AS local_time,
     sqrt(mean * horizons_per_year) AS annualised_vol,
     sqrt(q05 * horizons_per_year) AS annualised_vol_q05,

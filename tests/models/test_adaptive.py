@@ -137,7 +137,7 @@ def test_the_errors_law_is_recovered_from_a_liouville_vector():
     centre = logs.mean(0)
     fitted = Dispersion.of((logs - centre)[None, None], np.ones(logs.shape), np.eye(1))
     np.testing.assert_allclose(fitted.own.ravel(), special.zeta(2, truth.concentration), rtol=0.1)
-    law = fitted.law(centre[None, None], np.eye(1), np.ones((1, 1))).take(0)
+    law = fitted.law(centre[None, None], np.ones((1, 3, 1)), np.ones((1, 1))).take(0)
     levels = [0.01, 0.05, 0.5, 0.95, 0.99]
     np.testing.assert_allclose(law.quantile(levels), truth.quantile(levels), rtol=0.04)
     np.testing.assert_allclose(law.cov(), truth.cov(), rtol=0.12)
@@ -149,3 +149,34 @@ def test_third_and_last_fridays_are_kinds_of_their_own():
     )
     third, also_third, last, also_last, fourth = monthday(dates)
     assert (third, last) == (also_third, also_last) and len({third, last, fourth}) == 3
+
+
+@pytest.mark.parametrize(("series", "tick"), [(1, 1e-9), (2, 1e-9), (1, 2.0), (2, 2.0)])
+def test_the_mean_holds_over_a_few_steps_and_with_most_returns_zero(series, tick):
+    rng = np.random.default_rng(3)
+    moves = 0.8 * rng.normal(size=(900, 61, 1)) + 0.6 * rng.normal(size=(900, 61, series))
+    grid = grid_of(1e-4 * tick * np.diff(np.round(moves.cumsum(1) / tick), axis=1))
+    today, learner = (
+        grid.sessions(slice(300, None)),
+        AdaptiveLearner(grid, replace(SPEC, horizons=(1, 2, 6))),
+    )
+    cases = Cases.at(today, np.array([10, 25, 40]), (1, 2, 6))
+    law = learner.forecaster(learner.fit(300), today.dates).law(today, cases)
+    actual = cases.ahead(today.accrued())
+    ratios = law.mean().reshape(actual.shape).sum((0, 2)) / actual.sum((0, 2))
+    np.testing.assert_allclose(ratios, 1, atol=0.3)
+
+
+def test_a_lagging_instrument_keeps_the_band_of_the_time_that_it_has_reached(market):
+    learner, today = AdaptiveLearner(market, SPEC), market.sessions(slice(800, 810))
+    forecaster = learner.forecaster(learner.fit(800), today.dates)
+
+    def bands(grid, step):
+        return forecaster.law(grid, Cases.at(grid, np.array([step]), SPEC.horizons)).quantile(
+            [0.05, 0.95]
+        )[:, ::3]
+
+    lagging = bands(replace(today, seen=np.minimum(today.seen, [12, 96])), 95)
+    widths, then = np.log(lagging[1] / lagging[0]), bands(today, 12)
+    np.testing.assert_allclose(widths[:, 0], np.log(then[1] / then[0])[:, 0], rtol=0.35)
+    assert (widths[:, 1] > 2 * widths[:, 0]).all()

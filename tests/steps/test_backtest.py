@@ -109,3 +109,28 @@ def test_a_new_backtest_replaces_the_last(workspace):
 def test_an_impossible_schedule_says_why(workspace, schedule, error, said):
     with pytest.raises(error, match=said):
         backtest(workspace, "eu", schedule)
+
+
+def alternating(bars):
+    close = 5000 + pl.when(pl.col("instrument") == "DAX").then(3).otherwise(1) * (
+        pl.int_range(pl.len()) % 2
+    )
+    return bars.with_columns(**dict.fromkeys(("open", "high", "low", "close"), close), volume=1)
+
+
+def coarse(bars):
+    return bars.with_columns((pl.col("open", "high", "low", "close") / 5).round() * 5)
+
+
+def dax_starts_late(bars):
+    return bars.filter((pl.col("instrument") == "FTSE") | (pl.col("ts").dt.ordinal_day() > 35))
+
+
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
+@pytest.mark.parametrize("edit", [alternating, coarse, dax_starts_late])
+def test_awkward_prices_still_give_finite_forecasts(tmp_path, edit):
+    workspace = simulated_workspace(tmp_path, edit=edit)
+    backtest(workspace, "eu", Schedule("2h", refit_every=20, warm_up=40))
+    rows = query(workspace, "FROM backtest_forecasts")
+    assert len(rows) > 500 and rows["sd"].is_finite().all() and (rows["q01"] > 0).all()
+    assert len(issue(workspace, "eu", at(f"{LAST_DAY} 16:55")).rows) == 24

@@ -9,10 +9,12 @@ from pipeline.errors import NotEnoughHistory, RvcastError
 from pipeline.models import daily
 from pipeline.models.figures import QUANTILES
 from pipeline.sources.simulated import simulate
+from pipeline.steps.books import outdated_series
 from pipeline.steps.checkpoint import issue
 from pipeline.steps.derive import transaction
 from pipeline.steps.ingest import ingest_bars
 from pipeline.steps.prepare import fit_book
+from pipeline.steps.readout import readout
 from pipeline.steps.settle import settle
 from tests.support import EU, FIRST_DAY, LAST_DAY, at, empty_workspace, query, simulated_workspace
 
@@ -210,3 +212,41 @@ def test_an_old_fit_is_made_again_exactly_and_keeps_its_record(workspace):
     again = issue(workspace, "eu", NOON, preview=True)
     assert_same(again.rows.drop("issued_at"), first.rows.drop("issued_at"), 1e-12)
     assert query(workspace, "FROM fits WHERE session_date = ?", [LAST_DAY]).equals(record)
+
+
+def test_one_instruments_outage_does_not_hide_the_others_recent_sessions(workspace, tmp_path):
+    def wild_without_dax(bars):
+        recent, name = after(at("2025-03-31 00:00")), pl.col("instrument")
+        wilder = pl.when(recent).then((PRICES / 5000) ** 3 * 5000).otherwise(PRICES)
+        return bars.with_columns(wilder.name.keep()).filter(~(recent & (name == "DAX")))
+
+    other, opening = (
+        simulated_workspace(tmp_path / "outage", edit=wild_without_dax),
+        at(f"{LAST_DAY} 09:00"),
+    )
+    wild, usual = (
+        figures(w, opening).filter(instrument="FTSE", model="adaptive") for w in (other, workspace)
+    )
+    assert (wild["mean"] > 2.5 * usual["mean"]).all()
+    assert outdated_series(other, "eu", LAST_DAY) == dict.fromkeys(
+        ["DAX", "pair"], date(2025, 3, 28)
+    )
+    assert outdated_series(workspace, "eu", LAST_DAY) == {}
+
+
+@pytest.mark.parametrize("change", [EU + 'bar = "15m"\n', EU.replace("DAX = -1.0", "DAX = 2.0")])
+def test_a_changed_book_leaves_issued_forecasts_as_they_were(workspace, change):
+    before = readout(issue(workspace, "eu", NOON).rows, workspace.book("eu"))
+    latest = query(workspace, "FROM latest_forecasts ORDER BY ALL")
+    changed = empty_workspace(workspace.root, change)
+    assert readout(issue(changed, "eu", NOON).rows, changed.book("eu")) == before
+    assert query(changed, "FROM latest_forecasts ORDER BY ALL").equals(latest)
+
+
+def test_a_spread_whose_legs_cancel_is_named(tmp_path):
+    def twins(bars):
+        ftse = bars.filter(instrument="FTSE")
+        return pl.concat([ftse, ftse.with_columns(instrument=pl.lit("DAX"))])
+
+    with pytest.raises(NotEnoughHistory, match=r"0 usable sessions for pair.*legs cancel"):
+        issue(simulated_workspace(tmp_path, edit=twins), "eu", NOON)

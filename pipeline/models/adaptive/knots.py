@@ -23,6 +23,6 @@ def neighbourliness(knots: Ints, steps: int, width: float) -> Floats:
 
 
 def interpolation(knots: Ints, at: Ints) -> Floats:
-    """(B, Kn) weights that interpolate linearly between the knots."""
+    """(..., Kn) weights that interpolate linearly between the knots."""
     position = np.interp(at, knots, np.arange(len(knots)))
-    return np.asarray(np.maximum(1 - np.abs(position[:, None] - np.arange(len(knots))), 0))
+    return np.asarray(np.maximum(1 - np.abs(position[..., None] - np.arange(len(knots))), 0))

@@ -64,12 +64,12 @@ class AdaptiveForecaster:
         fitted = self.parameters
         found = features(self.outlook, today, cases, fitted.bar_minutes)
         # A session of irregular length is matched to a regular one from its nearer end.
-        seen, steps = cases.seen.max(1), len(today.slots)
+        seen, steps = cases.seen, len(today.slots)
         place = np.where(2 * seen > steps, seen + self.outlook.size.shape[1] - steps, seen)
         knots = interpolation(fitted.knots, place)
         log_scale = np.log(found.expected) + fitted.level.predict(found.values, knots)
         state = found.values[..., fitted.width_columns].mean(1, keepdims=True)
-        stretch = _stretch(fitted.width.predict(state, knots)[..., 0])
+        stretch = _stretch(fitted.width.predict(state, knots.mean(1, keepdims=True))[..., 0])
         # A horizon that reaches the close is `rest`.
         rows = np.arange(cases.end.size).reshape(cases.end.shape)
         law = fitted.dispersion.law(log_scale, knots, stretch)
@@ -140,8 +140,10 @@ class AdaptiveLearner:
             cases = Cases.at(days, self._knots, spec.horizons)
             found = features(self._past.outlook(days.dates), days, cases, spec.bar_minutes)
             length = cases.end[..., None] - cases.seen[:, None]
-            # The floor keeps a horizon without a price change finite in logs.
-            target = np.log(cases.ahead(days.accrued()) / found.expected + 0.003 / length)
+            # A horizon without a price change counts as a move within half a tick: tick² / 12.
+            tick = np.where(days.returns != 0, days.returns**2, np.inf).min(1)[cases.session, None]
+            outcome = np.maximum(cases.ahead(days.accrued()), np.minimum(tick, found.expected) / 12)
+            target = np.log(outcome / found.expected + 0.001 / length)
             prior = _prior_slopes(found)
             rows = np.concatenate([found.values, target.swapaxes(1, 2) - found.values @ prior], -1)
             parts.append(rows.reshape(len(days), -1, *rows.shape[1:]).swapaxes(0, 1))

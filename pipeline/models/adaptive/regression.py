@@ -20,12 +20,9 @@ class Regression:
     intercepts: Floats  # (Kn, n, H)
 
     def predict(self, x: Floats, weights: Floats) -> Floats:
-        """(B, H, n), from features (B, n, F) and each case's weights on the knots (B, Kn)."""
-        slopes, intercepts = (
-            (weights @ p.reshape(len(p), -1)).reshape(-1, *p.shape[1:])
-            for p in (self.slopes, self.intercepts)
-        )
-        return np.swapaxes(x @ slopes + intercepts, 1, 2)
+        """(B, H, n), from features (B, n, F) and weights on the knots (B, n, Kn)."""
+        at_knots = x @ self.slopes[:, None] + self.intercepts[:, None]
+        return np.asarray(np.einsum("kbjh,bjk->bhj", at_knots, weights))
 
 
 def regress(

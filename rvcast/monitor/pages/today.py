@@ -19,7 +19,7 @@ from rvcast.monitor.source import BookViews
 _FORECASTS = """
     SELECT
         checkpoint, model, instrument, horizon, accrued, mean, q05, q25, q75, q95, actual, status,
-        seen_steps, last_step, origin
+        seen_steps, last_step, steps_per_year, origin
     FROM {view} WHERE book = $1 AND session_date = $2 AND model = $3
 """
 
