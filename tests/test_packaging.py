@@ -65,6 +65,7 @@ def test_the_manuals_books_are_valid(tmp_path):
         for b in re.findall(r"```toml\n(\[books.*?)```", page.read_text(), re.DOTALL)
     ]
     assert blocks
+    blocks.append((ROOT / "data" / "books.toml").read_text())
     for block in blocks:
         (tmp_path / "rvcast.toml").write_text(block)
         assert load_settings(tmp_path / "rvcast.toml").books

@@ -91,10 +91,8 @@ def show(workspace: "Workspace", name: str, scores: "pl.DataFrame") -> None:
     book, out = workspace.book(name), console()
     dates = scores["session_date"].unique().sort()
     simulated = " (simulated prices)" if workspace.settings.simulated else ""
-    out.print(
-        f"{name}: {len(dates)} usable session{'s' * (len(dates) > 1)} scored, {dates[0]} to {dates[-1]}{simulated}",
-        style="bold",
-    )
+    scored = f"{len(dates)} usable session{'s' * (len(dates) > 1)} scored"
+    out.print(f"{name}: {scored}, {dates[0]} to {dates[-1]}{simulated}", style="bold")
     out.print(
         f"Variance to the close. Pinball and QLIKE are ratios to {REFERENCE}; lower is better.\n"
     )
