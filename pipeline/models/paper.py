@@ -76,7 +76,7 @@ class PaperLearner:
 
     def _totals(self, past: slice) -> Floats:
         """What the daily model is fitted to. Totals with more filled in serve only as its lags."""
-        return self._y[past][has_quorum(self._history.sound[past])]
+        return np.asarray(self._y[past][has_quorum(self._history.sound[past])])
 
     def standard_errors(
         self, parameters: PaperParameters

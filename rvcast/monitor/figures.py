@@ -29,7 +29,7 @@ def series_colour(number: int) -> str:
     """Past the palette, hues step by the golden angle, which keeps neighbours apart."""
     if number < len(_PALETTE):
         return _PALETTE[number]
-    hue = number * 0.381966 % 1
+    hue = (0.3 + number * 0.381966) % 1
     # Yellows look light and blues dark, so the lightness leans the other way.
     brightness = colorsys.rgb_to_yiq(*colorsys.hls_to_rgb(hue, 0.5, 1))[0]
     rgb = colorsys.hls_to_rgb(hue, 0.68 - 0.3 * brightness, (0.35, 0.6)[number % 2])

@@ -105,7 +105,8 @@ def _log_totals(errors: Floats, used: Flags, a: Floats) -> Floats:
     """(C, S): log R in each session, from errors (C, S, n) that are log(R·D) less E[log D]."""
     total = a.sum(-1, keepdims=True)
     parts = np.exp(errors + (digamma(a) - digamma(total))[:, None]) * used
-    return np.log(np.maximum(parts.sum(-1), 1e-300) / np.maximum((a / total) @ used.T, 1e-300))
+    present = np.maximum((a / total) @ used.T, 1e-300)
+    return np.asarray(np.log(np.maximum(parts.sum(-1), 1e-300) / present))
 
 
 def _inverse_trigamma(value: Floats) -> Floats:
