@@ -1,5 +1,6 @@
 """The `rvcast` command. Exit status: 0 done, 1 failed, 2 wrong usage."""
 
+import io
 import os
 import sys
 from importlib import import_module
@@ -60,6 +61,8 @@ def _before_any_command(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # For terminals that are not UTF-8.
     try:
         app(prog_name="rvcast")
     except RvcastError as error:

@@ -100,3 +100,9 @@ def test_commands_import_only_what_they_need(workspace, arguments, unwanted):
     done = subprocess.run(command, cwd=workspace.root, capture_output=True, text=True, check=True)
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "typer" in imported and unwanted not in imported
+
+
+def test_a_terminal_without_unicode_gets_escapes(tmp_path, monkeypatch):
+    empty_workspace(tmp_path)
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    assert "\\xb1" in rvcast("sql", "SELECT chr(177) AS sign", cwd=tmp_path).stdout
