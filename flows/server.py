@@ -16,6 +16,7 @@ from filelock import FileLock, Timeout
 
 from flows.environment import configure, server_environment
 from pipeline.errors import RvcastError
+from pipeline.folder import STATE_NAME
 from pipeline.steps.notes import cannot_write, read_note, write_note
 from pipeline.workspace import Workspace
 
@@ -148,7 +149,7 @@ def sole_server(root: Path) -> Iterator[None]:
 
 
 def _serve_lock(root: Path) -> FileLock:
-    return FileLock(root / ".rvcast" / "serve.lock")
+    return FileLock(root / STATE_NAME / "serve.lock")
 
 
 def _api_note(workspace: Workspace) -> Path:

@@ -5,6 +5,8 @@ from pathlib import Path
 from pipeline.errors import ConfigError
 
 CONFIG_NAME = "rvcast.toml"
+CATALOGUE_NAME = "forecasts.duckdb"
+STATE_NAME = ".rvcast"
 
 
 def find_root(folder: Path | str) -> Path:

@@ -7,7 +7,7 @@ from typing import Self
 from pipeline.config import Book, Settings, load_settings
 from pipeline.config.values import did_you_mean
 from pipeline.errors import UsageError
-from pipeline.folder import CONFIG_NAME, find_root
+from pipeline.folder import CATALOGUE_NAME, CONFIG_NAME, STATE_NAME, find_root
 
 
 @dataclass(frozen=True)
@@ -23,12 +23,12 @@ class Workspace:
     @property
     def state(self) -> Path:
         """The private folder: the writer's file, snapshots, locks and Prefect's home."""
-        return self.root / ".rvcast"
+        return self.root / STATE_NAME
 
     @property
     def catalogue(self) -> Path:
         """The file that analysts open."""
-        return self.root / "forecasts.duckdb"
+        return self.root / CATALOGUE_NAME
 
     @property
     def inbox(self) -> Path:

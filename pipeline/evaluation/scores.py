@@ -6,6 +6,7 @@ from scipy.special import stdtr
 
 from pipeline.arrays import Floats
 from pipeline.liouville.vector import Liouville
+from pipeline.models.daily import newey_west_lags
 from pipeline.models.figures import LEVELS, QUANTILES
 
 KEY = ("session_date", "model", "instrument", "horizon", "time_of_day")
@@ -62,7 +63,7 @@ def diebold_mariano(differences: Floats) -> tuple[float, float]:
     if (days := len(differences)) < 2:
         return np.nan, np.nan
     centred = differences - differences.mean()
-    lags = int(4 * (days / 100) ** (2 / 9))
+    lags = newey_west_lags(days)
     weights = 1 - np.arange(1, lags + 1) / (lags + 1)
     variance = centred @ centred + 2 * sum(
         w * centred[k:] @ centred[:-k] for k, w in enumerate(weights, 1)

@@ -74,7 +74,7 @@ def standard_errors(kind: str, model: DailyModel, y: Floats) -> list[tuple[str, 
     from statsmodels.regression.linear_model import OLS
 
     def robust(x: Floats, target: Floats) -> list[float]:
-        lags = int(4 * (len(target) / 100) ** (2 / 9))
+        lags = newey_west_lags(len(target))
         return list(OLS(target, x.T).fit(cov_type="HAC", cov_kwds={"maxlags": lags}).bse)
 
     if kind == "har":
@@ -86,6 +86,11 @@ def standard_errors(kind: str, model: DailyModel, y: Floats) -> list[tuple[str, 
         # Under long memory the mean's error shrinks as n^(d − 1/2), not as 1/√n.
         errors = [0.5 / np.sqrt(_whittle_count(len(y))), y.std() * len(y) ** (d - 0.5), *ar]
     return list(zip(names, model.coefficients.tolist(), map(float, errors), strict=True))
+
+
+def newey_west_lags(length: int) -> int:
+    """Newey and West's rule for how many autocovariances a robust error takes in."""
+    return int(4 * (length / 100) ** (2 / 9))
 
 
 def _har_design(y: Floats) -> tuple[Floats, Floats]:

@@ -10,7 +10,7 @@ import polars as pl
 
 from pipeline.errors import RvcastError
 from pipeline.evaluation.verdict import compare, verdict
-from pipeline.folder import CONFIG_NAME
+from pipeline.folder import CONFIG_NAME, STATE_NAME
 from pipeline.market.sessions import Session, sessions
 from pipeline.sources.simulated import simulate
 from pipeline.steps.notes import cannot_write, read_note, write_note
@@ -144,7 +144,7 @@ def _as_file(bars: pl.DataFrame) -> pl.DataFrame:
 
 def _marker(root: Path) -> Path:
     """Holds the configurations that the demo has written there."""
-    return root / ".rvcast" / "demo.json"
+    return root / STATE_NAME / "demo.json"
 
 
 def _not_ours(root: Path, why: str) -> RvcastError:

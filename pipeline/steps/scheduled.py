@@ -7,6 +7,7 @@ import polars as pl
 
 from pipeline.config import Book
 from pipeline.errors import UsageError
+from pipeline.evaluation.verdict import summarise
 from pipeline.market import clock
 from pipeline.market.sessions import Session, session_at
 from pipeline.steps.checkpoint import Issued, issue
@@ -55,14 +56,5 @@ def status_of(rows: pl.DataFrame) -> str:
 
 def scores_readout(scores: pl.DataFrame) -> list[dict[str, object]]:
     """A session's rows of `scores`, as a table with a line for each model and horizon."""
-    count = pl.col("forecasts").sum()
-    return (
-        scores.group_by("model", "horizon")
-        .agg(
-            count,
-            qlike=((pl.col("qlike") * pl.col("forecasts")).sum() / count).round(4),
-            coverage90=((pl.col("below_q95") - pl.col("below_q05")).sum() / count).round(3),
-        )
-        .sort("model", "horizon")
-        .to_dicts()
-    )
+    shown = "model", "horizon", "forecasts", pl.col("qlike").round(4), pl.col("coverage90").round(3)
+    return summarise(scores, "model", "horizon").select(shown).to_dicts()

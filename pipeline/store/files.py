@@ -7,6 +7,8 @@ from pathlib import Path
 
 import duckdb
 
+from pipeline.folder import CATALOGUE_NAME, STATE_NAME
+
 Connection = duckdb.DuckDBPyConnection
 
 _SETTINGS: dict[str, str | bool | int | float | list[str]] = {
@@ -86,7 +88,7 @@ class StoreFiles:
     root: Path
 
     def _private(self, name: str) -> Path:
-        return self.root / ".rvcast" / name
+        return self.root / STATE_NAME / name
 
     @property
     def store(self) -> Path:
@@ -106,7 +108,7 @@ class StoreFiles:
 
     @property
     def catalogue(self) -> Path:
-        return self.root / "forecasts.duckdb"
+        return self.root / CATALOGUE_NAME
 
     @property
     def own_catalogue(self) -> Path:

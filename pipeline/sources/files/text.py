@@ -9,6 +9,7 @@ from itertools import chain, pairwise
 
 import polars as pl
 
+from pipeline.byte_order import marked_encoding
 from pipeline.errors import InputError
 from pipeline.sources.files import limits
 from pipeline.sources.files.cells import (
@@ -22,13 +23,6 @@ from pipeline.sources.files.cells import (
 )
 from pipeline.sources.files.unpack import Packet
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
 # A comma comes last, since it also stands inside numbers.
 _SEPARATORS = "\t;|,"
 
@@ -121,9 +115,9 @@ def _western(line: bytes) -> bytes:
 
 def _encoding(start: bytes, given: str | None) -> str | None:
     """The encoding to decode from, or None for UTF-8 that may turn out to be a code page."""
-    marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
+    marked = marked_encoding(start)
     if marked or given:
-        return None if marked == "utf-8" else marked or given
+        return None if marked == "utf-8-sig" else marked or given
     for name, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
         if high_bytes.count(0) > 0.8 * len(high_bytes) and start.count(0) < 0.6 * len(start):
             return name
