@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import duckdb
 
 from pipeline.errors import StoreError, UsageError
 from pipeline.store.files import Connection, literal
-from pipeline.store.reader import reading
+from pipeline.store.reader import despite_swaps, reading
 
 _QUERY = re.compile(r"(\s|--.*\n)*(pivot|select|from|with)\b", re.IGNORECASE)
 
@@ -32,18 +33,22 @@ def ask(root: Path, query: str, zone: str = "UTC") -> Iterator[Answer]:
         try:
             _check_reads_only(connection, query)
             connection.execute(f"SET TimeZone = {literal(zone)}; SET lock_configuration = true")
-            relation = connection.sql(query)
-            kinds = [str(kind) for kind in relation.types]
-            shown = relation.project(
-                ", ".join(f"{_shown(f'#{n}', kind)} AS c{n}" for n, kind in enumerate(kinds, 1))
-            )
-            is_text = [kind == "VARCHAR" or kind.startswith("ENUM") for kind in kinds]
-            yield Answer(relation.columns, is_text, shown.iter_rows())
+            yield despite_swaps(lambda: _answer(connection, query))
         except duckdb.Error as error:
             raise StoreError(
                 f"{error}\n`rvcast sql 'SHOW TABLES'` lists the views, and "
                 "`rvcast sql 'DESCRIBE forecasts'` a view's columns."
             ) from None
+
+
+def _answer(connection: Connection, query: str) -> Answer:
+    relation = connection.sql(query)
+    kinds = [str(kind) for kind in relation.types]
+    shown = ", ".join(f"{_shown(f'#{n}', kind)} AS c{n}" for n, kind in enumerate(kinds, 1))
+    rows = relation.project(shown).iter_rows()
+    first = list(islice(rows, 1))  # The query runs now, and not once its answer is being printed.
+    is_text = [kind == "VARCHAR" or kind.startswith("ENUM") for kind in kinds]
+    return Answer(relation.columns, is_text, chain(first, rows))
 
 
 def _check_reads_only(connection: Connection, query: str) -> None:

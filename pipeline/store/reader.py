@@ -1,10 +1,10 @@
 """Read published data. A reader takes no lock, and sees each new write on its next query."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import duckdb
 
@@ -17,6 +17,21 @@ if TYPE_CHECKING:
     import polars as pl
 
 Parameters = Sequence[object] | dict[str, object]
+T = TypeVar("T")
+
+_TRIES = 4
+
+
+def despite_swaps(read: Callable[[], T]) -> T:
+    """Run a query, and again if it fails as one does when a snapshot is swapped as it is opened."""
+    for _ in range(_TRIES - 1):
+        try:
+            return read()
+        except duckdb.Error as error:
+            # A header that does not fit the blocks read after it has no class of its own.
+            if type(error) not in (duckdb.Error, duckdb.IOException):
+                raise
+    return read()
 
 
 @dataclass(frozen=True)
@@ -26,10 +41,12 @@ class Reader:
     connection: Connection
 
     def rows(self, query: str, parameters: Parameters = ()) -> list[tuple[Any, ...]]:
-        return self.connection.execute(query, parameters).fetchall()
+        return despite_swaps(lambda: self.connection.execute(query, parameters).fetchall())
 
     def frame(self, query: str, parameters: Parameters = ()) -> "pl.DataFrame":
-        frame: pl.DataFrame = self.connection.sql(query, params=parameters or None).pl()
+        frame: pl.DataFrame = despite_swaps(
+            lambda: self.connection.sql(query, params=parameters or None).pl()
+        )
         return frame
 
 

@@ -3,6 +3,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import duckdb
 import pytest
@@ -13,6 +14,7 @@ from pipeline.steps.settle import settle
 from pipeline.store import migrate
 from pipeline.store.files import StoreFiles, sql_folder
 from pipeline.store.query import ask
+from pipeline.store.reader import despite_swaps, reading
 from pipeline.store.writer import writing
 from pipeline.workspace import Workspace
 from tests.support import LAST_DAY, at, query
@@ -113,6 +115,7 @@ def test_a_reader_never_sees_rows_lost_or_doubled_while_snapshots_are_swapped(wo
     query(workspace, "FROM books")
     script = f"""
 from pathlib import Path
+from unittest.mock import Mock
 from pipeline.store.writer import writing
 for n in range(40):
     with writing(Path({json.dumps(str(workspace.root))})) as store:
@@ -123,12 +126,12 @@ for n in range(40):
     counts = []
     with (
         subprocess.Popen([sys.executable, "-c", script]) as writer,
-        duckdb.connect(workspace.catalogue, read_only=True) as analyst,
+        reading(workspace.root) as reader,
     ):
         while writer.poll() is None:
-            [(rows, last)] = analyst.sql(
+            [(rows, last)] = reader.rows(
                 "SELECT count(*), coalesce(max(epoch(checkpoint)), -1) FROM forecast_laws"
-            ).fetchall()
+            )
             assert rows == last + 1
             counts.append(rows)
     assert writer.returncode == 0 and counts == sorted(counts) and len(set(counts)) > 10
@@ -173,3 +176,13 @@ def test_every_example_answers(workspace):
     for path in examples:
         with ask(workspace.root, Path(path).read_text()) as answer:
             assert list(answer.rows), path.name
+
+
+@pytest.mark.parametrize(
+    ("error", "tries"), [(duckdb.Error, 4), (duckdb.IOException, 4), (duckdb.ParserException, 1)]
+)
+def test_only_the_failures_of_a_swap_are_tried_again(error, tries):
+    read = Mock(side_effect=error("failed"))
+    with pytest.raises(error):
+        despite_swaps(read)
+    assert read.call_count == tries
