@@ -24,7 +24,10 @@ from rvcast.pipeline.store.writer import Store
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.settings import Book
 
-_NOT_FITTED = {"checkpoint_every", "primary_model", "events", "builtin_events", "positions"}
+_NOT_FITTED = {
+    *("checkpoint_every", "primary_model", "events", "builtin_events"),
+    *("positions", "contracts", "currency", "fx"),
+}
 
 
 def current_fit(store: Store, name: str, book: Book, spec: Spec, day: date) -> StoredFit | None:

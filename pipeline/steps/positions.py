@@ -1,6 +1,7 @@
 """Find the portfolios that a book holds. A fault in the file is reported, and never raised."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import datetime
 from functools import lru_cache
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from rvcast.pipeline.models.risk.portfolios import UNNAMED, Portfolios, Position
 from rvcast.pipeline.sources.files.reading import quoted
 from rvcast.pipeline.sources.files.symbols import Symbols
 from rvcast.pipeline.sources.positions import parse_amount, parse_positions
+from rvcast.pipeline.store.writer import Store
 from rvcast.pipeline.workspace.folder import Workspace
 
 _LARGEST_FILE = 2**24  # In bytes. A larger one is no list of positions, and would delay forecasts.
@@ -21,9 +23,17 @@ class Held:
 
     portfolios: Portfolios
     problems: list[str]
+    notes: list[str] = field(default_factory=list)
 
 
-def book_positions(workspace: Workspace, name: str, path: Path | None = None) -> Held:
+def book_positions(
+    workspace: Workspace,
+    name: str,
+    path: Path | None = None,
+    *,
+    store: Store | None = None,
+    at: datetime | None = None,
+) -> Held:
     """Read the book's positions file afresh, or another file in its place.
 
     A portfolio is left out whole if any of its positions is not in the book, since the risk of the

@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 from pydantic import AfterValidator, Field, FiniteFloat, field_validator, model_validator
 
 from rvcast.pipeline.workspace.settings.hours import Hours, night_spans, spans_of, step_starts
+from rvcast.pipeline.workspace.settings.money import Contract, Currency, Positive
 from rvcast.pipeline.workspace.settings.values import Section, check_zone, did_you_mean, minutes
 
 MAX_INSTRUMENTS = 100
@@ -88,6 +89,9 @@ class Book(Section):
     events: str | None = None
     builtin_events: Literal["auto"] | tuple[EventName, ...] = "auto"
     positions: str | None = None
+    contracts: dict[str, Contract] = Field(default_factory=dict)
+    currency: Currency | None = None
+    fx: dict[Currency, Positive] = Field(default_factory=dict)
 
     @property
     def zone(self) -> ZoneInfo:
@@ -254,6 +258,14 @@ class Book(Section):
                 )
             if not any(legs.values()):
                 raise ValueError(f'spreads: "{name}" needs a leg whose weight is not 0.')
+        return self
+
+    @model_validator(mode="after")
+    def _check_rates(self) -> Self:
+        if self.fx and not self.currency:
+            raise ValueError('fx: say which currency the rates lead into, as in currency = "EUR".')
+        if self.currency and self.fx.get(self.currency, 1) != 1:
+            raise ValueError(f"fx: {self.currency} is the book's own currency. Remove its rate.")
         return self
 
 
