@@ -89,6 +89,7 @@ class Book(Section):
     events: str | None = None
     builtin_events: Literal["auto"] | tuple[EventName, ...] = "auto"
     positions: str | None = None
+    paused: bool = False
     contracts: dict[str, Contract] = Field(default_factory=dict)
     currency: Currency | None = None
     fx: dict[Currency, Positive] = Field(default_factory=dict)

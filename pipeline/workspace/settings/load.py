@@ -30,9 +30,10 @@ def read_text(path: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def load_settings(path: Path) -> Settings:
+def load_settings(path: Path, text: str | None = None) -> Settings:
+    """Parse the file at `path`, or `text` if it has been read from there already."""
     try:
-        table = tomllib.loads(read_text(path))
+        table = tomllib.loads(read_text(path) if text is None else text)
     except tomllib.TOMLDecodeError as error:
         raise ConfigError(
             f"{path} is not valid TOML: {error}. Text goes in straight double quotes, and lists "
