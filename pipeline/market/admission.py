@@ -12,7 +12,8 @@ FUTURE = "future_bar"
 UNFINISHED = "unfinished_bar"
 DOUBTFUL_OPEN = "doubtful_open"
 
-_ROUNDING = 1e-9
+# A price that has passed through single precision may miss its own high or low by this share.
+_ROUNDING = 2e-7
 # The clocks of a vendor and a desk may differ by this much.
 _SKEW = timedelta(seconds=2)
 

@@ -11,14 +11,17 @@ import numpy as np
 import polars as pl
 
 from rvcast.pipeline.common.arrays import Floats, Ints
+from rvcast.pipeline.market.quality import in_own_step
 
 HABIT_DAYS = 42  # Habits are those of the sessions in this many days before a session.
 MEMORY = timedelta(days=HABIT_DAYS)
 # Rows that a revised bar has changed can change later ones in turn, through their `rv` and `sound`.
 INFLUENCE = MEMORY + timedelta(days=21)
+ADVISERS = ("fine", "ranges", "volume")
 EARLIER_COLUMNS = (
     *("instrument", "session_date", "rv", "first_price", "last_price"),
     *("last_contract", "contracts", "has_close", "activity"),
+    *("returns", "quality", *ADVISERS),
 )
 
 
@@ -30,6 +33,9 @@ class Earlier:
     rv: Floats = field(default_factory=lambda: np.zeros(0))
     first_price: Floats = field(default_factory=lambda: np.zeros(0))
     activity: bytes = b""
+    lengths: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))  # In steps.
+    # The absolute return, where it is the step's own, and then ADVISERS, of all steps end to end.
+    steps: Floats = field(default_factory=lambda: np.zeros((1 + len(ADVISERS), 0)))
     # These are of the last row alone.
     last_price: float = np.nan
     last_contract: str = ""
@@ -48,13 +54,27 @@ def by_instrument(rows: pl.DataFrame | None) -> dict[str, Earlier]:
     for place in np.argsort(days).tolist():
         places.setdefault(names[place], []).append(place)
     of_last = [rows[name] for name in ("last_price", "last_contract", "contracts", "has_close")]
+    lengths, steps = _steps(rows)
     return {
         name: Earlier(
             days[own],
             rv[own],
             first_price[own],
             b"".join(activity[place] or b"" for place in own),
+            lengths[own],
+            np.hstack([steps[place] for place in own]),
             *(column[own[-1]] for column in of_last),
         )
         for name, own in places.items()
     }
+
+
+def _steps(rows: pl.DataFrame) -> tuple[Ints, list[Floats]]:
+    """Give each row's number of steps, and its part of `Earlier.steps`."""
+    lengths = rows["returns"].list.len().to_numpy().astype(np.int64)
+    steps = np.full((1 + len(ADVISERS), lengths.sum()), np.nan)
+    for values, name in zip(steps, ("returns", *ADVISERS), strict=True):
+        if (given := rows[name].is_not_null().to_numpy()).any():
+            values[given.repeat(lengths)] = rows[name].drop_nulls().explode().to_numpy()
+    steps[0] = np.where(in_own_step(rows["quality"].explode().to_numpy()), np.abs(steps[0]), np.nan)
+    return lengths, np.split(steps, lengths.cumsum()[:-1], axis=1)

@@ -23,6 +23,7 @@ STILL_MINUTES = 30  # A price must stand this long to be stale; half as long at 
 LIMIT_DEVIATIONS = 2.5  # A day's extreme may be a limit from this many usual daily moves away,
 LIMIT_SURPRISE = 2  # and then this surprise is enough. It falls with the square of the distance.
 GAP_MINUTES = 15  # A shorter gap is not reported.
+_DRAWN_STEPS = 0.2  # A lull is called interpolated if this share of its steps is drawn.
 _UNIT = 1000  # Surprises are summed as whole thousandths, which no order of summing can change.
 _NEAR_ZERO = "the price is too close to zero for its log returns to mean anything"
 
@@ -33,6 +34,7 @@ class Prices:
 
     limits: Limits
     near_zero: Flags  # It was too close to zero for a log return.
+    drawn: Flags  # It changed, but only along a smooth line, which counts as no move.
     with_volume: Flags
     continuous: Flags  # The step's return starts from a price of an earlier step.
 
@@ -48,7 +50,7 @@ class Grades:
 
 
 def grade(
-    steps: Steps, prices: Prices, habit: Callable[[Lull], Habit], timeline: Timeline
+    steps: Steps, prices: Prices, habit: Callable[[Lull], Habit], timeline: Timeline, now: int
 ) -> Grades:
     """Grade each step. Steps after the last bar are graded as if no more bars came."""
     idle, still = timeline.runs(~steps.traded), timeline.runs(~steps.moved)
@@ -74,7 +76,7 @@ def grade(
     if len(early := (steps.present & ~steps.punctual & ~unknown).nonzero()[0]):
         excused[early] = habit(Lull.NO_LAST_BAR).chance(early) >= THIN
     findings = [
-        *_stalls(still, quality == Quality.STALE.value, prices.limits, timeline),
+        *_stalls(still, np.where(timeline.ends <= now, quality, Quality.GOOD), prices, timeline),
         *_gaps(timeline.runs(~steps.present), unknown, timeline),
         *(
             Finding(timeline.ends[step], "near_zero", "not read as a return", _NEAR_ZERO)
@@ -109,7 +111,7 @@ def _frozen(
         return np.zeros(len(traded), dtype=bool)
     habit, minutes = habit_of(Lull.NO_MOVE), still.so_far(traded) * timeline.bar_minutes
     with_volume = prices.with_volume[still.steps]
-    dead = _never(habit, timeline)[still.steps] & ~with_volume
+    dead = _never(habit, timeline)[still.steps] & ~with_volume & ~prices.drawn[still.steps]
     # Most runs are too short to matter.
     long = traded & (2 * timeline.bar_minutes * still.whole(traded) >= STILL_MINUTES)
     if long.any():
@@ -172,15 +174,25 @@ def _before(lull: Runs, dead: Flags, quality: Ints) -> Ints:
     return np.asarray(lull.steps[good & dead[revealed] & same_lull])
 
 
-def _stalls(still: Runs, stale: Flags, limits: Limits, timeline: Timeline) -> list[Finding]:
-    if not (bounds := still.bounds(stale[still.steps])):
+def _stalls(still: Runs, quality: Ints, prices: Prices, timeline: Timeline) -> list[Finding]:
+    """Report the lulls that turned unobserved. One without bars is a gap, unless at a limit."""
+    stale = quality == Quality.STALE.value
+    dead = stale | ((quality == Quality.MISSING.value) & ~prices.near_zero)
+    if not (bounds := still.bounds(dead[still.steps])):
         return []
-    findings = []
-    for (begin, end), deviations in zip(bounds, limits.at(np.array(bounds)[:, 0]), strict=True):
-        length = (stale[begin:end].nonzero()[0][-1] + 1) * timeline.bar_minutes
-        kind, detail = "stale", f"the price did not change for {length} minutes"
-        if deviations >= LIMIT_DEVIATIONS:
-            kind, detail = "locked", f"{detail} after a large move: perhaps a limit or a halt"
+    findings, limits = [], prices.limits.at(np.array(bounds)[:, 0])
+    for (begin, end), deviations in zip(bounds, limits, strict=True):
+        steps = dead[begin:end].nonzero()[0][-1] + 1
+        minutes = f"for {steps * timeline.bar_minutes} minutes"
+        if prices.drawn[begin : begin + steps].mean() > _DRAWN_STEPS:
+            kind, detail = "interpolated", f"the price followed a straight or smooth line {minutes}"
+        elif deviations >= LIMIT_DEVIATIONS and steps * timeline.bar_minutes >= GAP_MINUTES:
+            kind, detail = "locked", f"the price did not change {minutes} after a large move"
+            detail += ": perhaps a limit or a halt"
+        elif stale[begin:end].any():
+            kind, detail = "stale", f"the price did not change {minutes}"
+        else:
+            continue
         findings.append(Finding(timeline.ends[begin], kind, "not read as zero variance", detail))
     return findings
 

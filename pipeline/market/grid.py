@@ -10,7 +10,8 @@ import polars as pl
 from numpy.typing import NDArray
 
 from rvcast.pipeline.common.arrays import Flags, Floats, Ints
-from rvcast.pipeline.market.quality import Quality
+from rvcast.pipeline.market.earlier import ADVISERS
+from rvcast.pipeline.market.quality import DROPPED, Quality
 from rvcast.pipeline.workspace.settings import Book
 
 Dates = NDArray[np.datetime64]
@@ -40,7 +41,7 @@ class Grid:
     seen: Ints  # (S, K, n) steps that were settled when this one ended
     fine: Floats  # (S, K, n) Σ|r| / √count over the finer bars within a step
     ranges: Floats  # (S, K, n) log(high / low)
-    volume: Floats  # (S, K, n)
+    volume: Floats  # (S, K, n); this and the two before may be `DROPPED`: see `advising`
     prices: Floats  # (S, K + 1, n) the last price at the open and after each step
     gap: Floats  # (S, n) log return from the previous close to the first price
     sound: Flags  # (S, n) over, and complete enough for its variance to be believed
@@ -68,7 +69,8 @@ class Grid:
         """Lay sessions of any hours on the book's plain `hours`, by the wall clock.
 
         A step that a session did not have, as on a half day or under shorter hours, is unobserved.
-        Of the prices, only each session's last is kept.
+        Of the prices, only each session's last is kept. Advice that was dropped in a session is
+        left out of all of it.
         """
         days, rows, session, series = _locate(rows, dates, book.series)
         steps = book.bars_per_session
@@ -84,6 +86,8 @@ class Grid:
             arrays["seen"][cells] = np.maximum.accumulate(np.append(0, own + 1))[part.seen[:, kept]]
             arrays["gap"][numbers], arrays["prices"][numbers, -1] = part.gap, part.prices[:, -1]
             whole[numbers] = kept.sum() >= _LEAST_STEPS_IN_COMMON * steps
+        for values in (arrays[name] for name in ADVISERS):
+            np.copyto(values, np.nan, where=(values == DROPPED).any(1, keepdims=True))
         np.maximum.accumulate(arrays["seen"], axis=1, out=arrays["seen"])
         arrays["sound"][session, series] = rows["usable"].to_numpy() & whole[session]
         return cls(days, np.arange(steps), **arrays)
@@ -106,6 +110,11 @@ class Grid:
     def observed(self) -> Flags:
         """Whether each step's return is known to be that step's own, of shape (S, K, n)."""
         return np.asarray(self.quality == Quality.GOOD)
+
+    def advising(self) -> Flags:
+        """Say whether each of ADVISERS still counts after 0, 1, ... K steps: (S, K + 1, n, 3)."""
+        dropped = np.stack([getattr(self, name) == DROPPED for name in ADVISERS], axis=-1)
+        return np.insert(~dropped, 0, True, axis=1)
 
     def accrued(self) -> Floats:
         """Give the realized variance after 0, 1, ... K steps: (S, K + 1, n)."""

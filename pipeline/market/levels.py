@@ -1,13 +1,13 @@
 """Where the price stands against the sessions before: overnight, at a limit, or close to zero."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from rvcast.pipeline.common.arrays import Flags, Floats, Ints
-from rvcast.pipeline.market.bars import Bars
+from rvcast.pipeline.market.bars import Bars, Finding
 from rvcast.pipeline.market.earlier import HABIT_DAYS, Earlier
 from rvcast.pipeline.market.screening import LEVEL_SHIFT
 from rvcast.pipeline.market.timeline import Timeline
@@ -17,6 +17,11 @@ LONGEST_NIGHT_DAYS = 10  # An older price gives no overnight return.
 NEAR_ZERO_SHARE = 0.25
 NEAR_ZERO_DAYS = 7
 NEAR_ZERO_RETURN = 0.1  # and one step there has moved it by this much.
+# An overnight move is taken for a split if its log is within this share of one of these ratios',
+_SPLIT_TOLERANCE, _SPLITS = 0.08, ((4, 3), (3, 2), (2, 1))
+_SPLIT_MOVES = (
+    8  # if it is this many usual daily moves, and if the first step makes under half one.
+)
 _TIE = 1e-9  # Sums of log returns that differ by less are the same price.
 
 
@@ -57,7 +62,7 @@ class Edges:
         same = first_contract[rows] == [earlier.last_contract, *last_contract[rows]][:-1]
         days = np.concatenate(([0], earlier.days, timeline.days[rows]))
         nights = (days[1:] - days[:-1])[len(earlier.days) :]
-        believed = same & (nights <= LONGEST_NIGHT_DAYS) & (np.abs(jump) <= LEVEL_SHIFT)
+        believed = same & (nights <= LONGEST_NIGHT_DAYS)
         overnight[rows[believed]] = jump[believed]
         return cls(first_price, last_price, overnight, list(first_contract), list(last_contract))
 
@@ -92,12 +97,52 @@ class Limits:
 
     @cached_property
     def _usual(self) -> Floats:
-        timeline, has_row = self.timeline, ~np.isnan(self.edges.first_price)
-        days = np.concatenate((self.earlier.days, timeline.days[has_row]))
-        sums = np.concatenate(([0], self.earlier.rv, timeline.total(self.returns**2)[has_row]))
-        oldest, newest = days.searchsorted([timeline.days - HABIT_DAYS, timeline.days])
-        mean = (sums.cumsum()[newest] - sums.cumsum()[oldest]) / np.maximum(newest - oldest, 1)
-        return np.where(mean > 0, np.sqrt(mean), np.inf)
+        return np.nan_to_num(
+            usual_move(self.returns, self.edges, self.timeline, self.earlier), nan=np.inf
+        )
+
+
+def usual_move(
+    returns: Floats, edges: Edges, timeline: Timeline, earlier: Earlier, power: float = 1
+) -> Floats:
+    """Give each session the root of a power mean of the realized variances before it, or NaN.
+
+    A small power gives a typical session's move, which one crash hardly changes.
+    """
+    has_row = ~np.isnan(edges.first_price)
+    days = np.concatenate((earlier.days, timeline.days[has_row]))
+    sums = (
+        np.concatenate(([0], earlier.rv, timeline.total(returns**2)[has_row])) ** power
+    ).cumsum()
+    oldest, newest = days.searchsorted([timeline.days - HABIT_DAYS, timeline.days])
+    mean = (sums[newest] - sums[oldest]) / np.maximum(newest - oldest, 1)
+    return np.where(mean > 0, np.sqrt(mean ** (1 / power)), np.nan)
+
+
+def without_shifts(
+    edges: Edges, usual: Floats, first_step: Floats, timeline: Timeline
+) -> tuple[Edges, list[Finding]]:
+    """Take out the overnight moves that are changes of units or splits of a share.
+
+    `usual` is each session's usual move, and `first_step` how far its first step with a bar moved.
+    A crash goes on after the open, and a split does not. Futures do not split.
+    """
+    size, findings = np.abs(edges.overnight), []
+    overnight = edges.overnight.copy()
+    for k in np.flatnonzero((size > LEVEL_SHIFT) | (size > _SPLIT_MOVES * usual)):
+        splits = [
+            f"{a}:{b}" for a, b in _SPLITS if abs(size[k] / np.log(a / b) - 1) < _SPLIT_TOLERANCE
+        ]
+        is_split = splits and not edges.first_contract[k] and not first_step[k] > usual[k] / 2
+        if is_split or size[k] > LEVEL_SHIFT:
+            before, after = np.exp(edges.first_price[k] - [overnight[k], 0])
+            detail = f"{before:g} to {after:g} overnight"
+            if is_split:
+                detail += f", as in a {splits[0]} {'reverse ' * int(after > before)}split"
+            opens = timeline.starts[timeline.offsets[k]]
+            findings.append(Finding(opens, "level_shift", "no return", detail, True))
+            overnight[k] = np.nan
+    return replace(edges, overnight=overnight), findings
 
 
 def near_zero(

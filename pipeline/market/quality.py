@@ -6,6 +6,9 @@ import numpy as np
 
 from rvcast.pipeline.common.arrays import Flags, Ints
 
+DROPPED = -1.0
+"""This stands for a step's volume, range or finer bars once they stop agreeing with the closes."""
+
 
 class Quality(IntEnum):
     """The quality of one step of the grid. It is stored, so the numbers are fixed.
@@ -23,6 +26,11 @@ class Quality(IntEnum):
 def unobserved(quality: Ints) -> Flags:
     """Flag the steps whose variance is unknown."""
     return np.asarray((quality != Quality.GOOD.value) & (quality != Quality.RESUMED.value))
+
+
+def in_own_step(quality: Ints) -> Flags:
+    """Flag the steps whose returns were taken to be their own at the time when they ended."""
+    return np.asarray(quality <= Quality.FLAT.value)
 
 
 def next_flagged(flags: Flags) -> Ints:

@@ -7,6 +7,7 @@ import numpy as np
 
 from rvcast.pipeline.common.arrays import Flags, Floats, Ints
 from rvcast.pipeline.market import habits, levels, quality, screening
+from rvcast.pipeline.market.advice import screen_advice
 from rvcast.pipeline.market.bars import Bars, Finding
 from rvcast.pipeline.market.earlier import Earlier
 from rvcast.pipeline.market.grading import Grades, Prices, grade
@@ -14,6 +15,7 @@ from rvcast.pipeline.market.price_path import PricePath, price_path
 from rvcast.pipeline.market.timeline import Timeline, previous
 
 _ROUNDING = 1e-13  # A smaller return is what is left of moves that cancel.
+_TYPICAL_POWER = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,35 +66,45 @@ def on_grid(bars: Bars, timeline: Timeline, earlier: Earlier, now: int) -> Retur
     near_zero = levels.near_zero(returns, path.closes, path.edges, timeline, earlier)
     returns[near_zero] = 0
 
-    steps = _steps(path, distance, ranges, volume, timeline)
+    usual = levels.usual_move(returns, path.edges, timeline, earlier, _TYPICAL_POWER)
+    travel = np.append(np.fmax(ranges, distance)[tally.present], np.nan)
+    first_step = travel[tally.present.nonzero()[0].searchsorted(timeline.offsets[:-1])]
+    edges, shifts = levels.without_shifts(path.edges, usual, first_step, timeline)
+    drawn = screening.drawn(returns, usual, timeline)
+
+    steps = _steps(path, distance, ranges, volume, drawn, timeline)
     activity = habits.record(steps, timeline)
     prices = Prices(
-        limits=levels.Limits(returns, path.edges, timeline, earlier),
+        limits=levels.Limits(returns, edges, timeline, earlier),
         near_zero=near_zero,
+        drawn=drawn,
         with_volume=volume > 0,
         continuous=tally.first(path.continues) & ~timeline.opens_span,
     )
     habit = partial(habits.Habit.of, activity=activity, timeline=timeline, earlier=earlier)
-    grades = grade(steps, prices, habit, timeline)
+    grades = grade(steps, prices, habit, timeline, now)
 
     fine, finer = np.full(len(returns), np.nan), (tally.count > 1).nonzero()[0]
     fine[finer] = distance[finer] / np.sqrt(tally.count[finer])
     fine[near_zero] = ranges[near_zero] = np.nan
     moves = np.where(near_zero[tally.step], 0, path.moves) if near_zero.any() else path.moves
+    given = {"fine": fine, "ranges": ranges, "volume": volume}
+    advice = screen_advice(given, returns, grades.quality, timeline, earlier)
+    swamping = screening.swamping(returns, timeline)
     return Returns(
         returns=returns,
         quality=grades.quality,
         seen=_seen(path, grades, timeline),
         present=steps.present,
-        fine=fine,
-        ranges=ranges,
-        volume=volume,
+        fine=advice.values["fine"],
+        ranges=advice.values["ranges"],
+        volume=advice.values["volume"],
         prices=np.insert(path.closes, timeline.offsets[:-1], path.opening_price),
-        **vars(path.edges),
+        **vars(edges),
         contracts=path.ranking,
         activity=activity,
         moves=Moves(moves, bars.ts, tally.step),
-        findings=[*path.findings, *grades.findings, *screening.swamping(returns, timeline)],
+        findings=[*path.findings, *shifts, *grades.findings, *swamping, *advice.findings],
     )
 
 
@@ -129,7 +141,12 @@ def combine(legs: list[tuple[float, Returns]]) -> Returns:
 
 
 def _steps(
-    path: PricePath, distance: Floats, ranges: Floats, volume: Floats, timeline: Timeline
+    path: PricePath,
+    distance: Floats,
+    ranges: Floats,
+    volume: Floats,
+    drawn: Flags,
+    timeline: Timeline,
 ) -> habits.Steps:
     """Say what the bars did in each step, given how far its closes travelled."""
     bars, tally = path.bars, path.tally
@@ -149,7 +166,7 @@ def _steps(
     return habits.Steps(
         present=tally.present,
         traded=tally.present & ~padding,
-        moved=moved,
+        moved=moved & ~drawn,
         punctual=punctual,
         blind=(tally.count == 1) & tally.first(~path.continues & np.isnan(bars.open)),
         coarse=coarse,

@@ -21,6 +21,10 @@ NOTABLE_MOVE = 0.0025  # A smaller one is never reported.
 UNDONE = 0.1  # A move is undone once no more than this share of it is left.
 SWAMPING_SHARE = 0.6  # A move that makes this share of its session's variance is reported.
 RECENT_BARS = 60
+HEAVY_VOLUME = 5  # A bar with this many times the recent median volume has really traded.
+# Prices lie on a drawn line where this many returns in a row differ by less than this share of a
+# usual step's move. A steep line hides no risk, so none may be above this many such moves.
+DRAWN_RETURNS, DRAWN_SHARE, DRAWN_SLOPE = 4, 0.08, 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +46,8 @@ def screen(
     """Set aside bad ticks: suspect moves that the next bars undo.
 
     A suspect bar is held back until enough later bars have confirmed it, or its span has ended with
-    none that undid it. A wild one always needs a later bar.
+    none that undid it. A wild one always needs a later bar. A move that is undone is real all the
+    same if it traded heavily and the bar that undid it opened where it ended: a flash crash.
 
     `starts` marks the bars that begin a span or a contract, and `inside` those that end after their
     span opens. `span_end` is when that span is over, and `last_price` the log price before all.
@@ -79,8 +84,9 @@ def screen(
         # A crash can be the last thing that happens before the close, or before a halt.
         ends_span = end == len(ts) or span_end[end] != span_end[i]
         ran_out = ends_span and span_end[i] <= now and (wait == 1 or len(after) > 0)
-        if len(undone):
-            back = i + 1 + int(undone[0])
+        back = i + 1 + int(undone[0]) if len(undone) else None
+        flash = back is not None and move <= LEVEL_SHIFT and _traded(bars, before, i, back, move)
+        if back is not None and not flash:
             result.keep[i:back] = False
             result.breaks[back] = result.breaks[i]
             detail = f"{what}, then back to {bars.close[back]:g}"
@@ -92,9 +98,10 @@ def screen(
             # The bar that came back is judged in its turn, against the last good one.
             last_good = back - 1
             pending.append(back)
-        elif len(after) == wait or ran_out:
-            settled = ts[i + wait] if len(after) == wait else span_end[i]
-            waiting = slice(i, i + len(after) + 1)
+        elif flash or len(after) == wait or ran_out:
+            last = back or i + len(after)
+            settled = ts[last] if flash or len(after) == wait else span_end[i]
+            waiting = slice(i, last + 1)
             result.known_at[waiting] = np.maximum(result.known_at[waiting], settled)
             result.doubts.append((doubted, settled))
             shift = move > LEVEL_SHIFT
@@ -115,6 +122,30 @@ def screen(
             result.findings.append(Finding(ts[i], "bad_tick", "set aside", detail, not inside[i]))
             last_good = end - 1
     return result
+
+
+def _traded(bars: Bars, before: Ints, suspect: int, back: int, move: float) -> bool:
+    """Tell whether volume and the open of the bar that came `back` confirm a suspect bar's move."""
+    usual = bars.volume[before][bars.volume[before] > 0]
+    heavy = len(usual) > 0 and bars.volume[suspect] >= HEAVY_VOLUME * np.median(usual)
+    return bool(heavy and abs(np.log(bars.open[back] / bars.close[back - 1])) < UNDONE * move)
+
+
+def drawn(returns: Floats, usual: Floats, timeline: Timeline) -> Flags:
+    """Flag the moves that only continue a smooth line, as prices do that are interpolated.
+
+    `usual` is each session's usual move. By chance a true price does so too, but not for long.
+    """
+    window = [returns]
+    while len(window) < DRAWN_RETURNS:
+        window.append(previous(window[-1]))
+    most, least = np.max(window, axis=0), np.min(window, axis=0)
+    # The first moves after a standstill end it, however small they are.
+    goes_on = (returns != 0) & (np.any(window[2:], axis=0))
+    of_step = (usual / np.sqrt(timeline.lengths))[timeline.session]
+    smooth = (most - least < DRAWN_SHARE * of_step) & (np.abs(returns) < DRAWN_SLOPE * of_step)
+    in_session = np.arange(len(returns)) - timeline.opening >= DRAWN_RETURNS - 1
+    return np.asarray(smooth & (most * least >= 0) & goes_on & in_session)
 
 
 def swamping(returns: Floats, timeline: Timeline) -> list[Finding]:

@@ -8,6 +8,7 @@ from typing import Any
 import polars as pl
 
 from rvcast.pipeline.common.listing import first_few
+from rvcast.pipeline.market.doubts import NO_DOUBTS, Doubts
 from rvcast.pipeline.models.adaptive.drivers import DRIVERS
 from rvcast.pipeline.models.history import MIN_SESSIONS
 from rvcast.pipeline.workspace.settings import Book
@@ -38,12 +39,16 @@ def events_line(kinds: Sequence[Mapping[str, Any]], book: Book, day_of: datetime
     return f"Events, with their usual effect on half an hour's variance: {', '.join(listed)}."
 
 
-def cautions(rows: pl.DataFrame, series: Sequence[Mapping[str, Any]]) -> Iterator[str]:
+def cautions(
+    rows: pl.DataFrame, series: Sequence[Mapping[str, Any]], doubts: Doubts = NO_DOUBTS
+) -> Iterator[str]:
     """Say what is amiss with a checkpoint's rows, given its fit's column `adaptive_series`."""
-    if stale := rows.filter(status="stale")["instrument"].unique(maintain_order=True).to_list():
+    yield from doubts.sentences
+    stale = rows.filter(status="stale")["instrument"].unique(maintain_order=True)
+    if unexplained := [name for name in stale if name not in doubts.locked]:
         yield (
-            f"Stale: the newest bar of {_some(stale)} is missing or in doubt, so the forecast "
-            "covers the time since the last good one too."
+            f"Stale: the newest bar of {_some(unexplained)} is missing or in doubt, so the "
+            "forecast covers the time since the last good one too."
         )
     gaps = rows.filter(pl.col("estimated_steps") > 0).select("instrument", "estimated_steps")
     if counts := [f"{count} of {name}" for name, count in gaps.unique(maintain_order=True).rows()]:

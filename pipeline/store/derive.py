@@ -19,7 +19,7 @@ from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.settings import Book
 
 # Raise this when a change to the grid's rules should rebuild the grids of stored workspaces.
-_GRID_RULES = 2
+_GRID_RULES = 3
 _GRID_KEYS = {
     *("instruments", "spreads", "timezone", "bar", "days", "night", "calendars", "closed"),
     *("hours", "hours_until", "summer_hours", "special_hours"),

@@ -6,7 +6,7 @@ from datetime import date, datetime, timedelta
 import polars as pl
 
 from rvcast.pipeline.market.columns import GRID_SCHEMA
-from rvcast.pipeline.market.earlier import EARLIER_COLUMNS, MEMORY
+from rvcast.pipeline.market.earlier import ADVISERS, EARLIER_COLUMNS, MEMORY
 from rvcast.pipeline.store.spans import Spans, by_book, within
 from rvcast.pipeline.store.writer import Store
 
@@ -65,7 +65,8 @@ def _read(store: Store, columns: Sequence[str], spans: Spans) -> dict[str, pl.Da
 def history_key(store: Store, book: str, before: date) -> str:
     """Compute a digest that changes when any session before this date does."""
     [(count, digest)] = store.rows(
-        "SELECT count(*), bit_xor(hash(session_date, instrument, rv, bipower, usable, quality)) "
+        "SELECT count(*), bit_xor(hash(session_date, instrument, rv, bipower, semivariance_up, "
+        f"usable, quality, gap, last_price, {', '.join(ADVISERS)})) "
         "FROM grid WHERE book = ? AND session_date < ?",
         [book, before],
     )

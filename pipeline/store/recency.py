@@ -5,7 +5,8 @@ from datetime import date, datetime, timedelta
 
 from rvcast.pipeline.common.errors import ConfigError, NotEnoughHistory
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.market.sessions import session_on, sessions
+from rvcast.pipeline.market.doubts import SHIFT_MEMORY, Doubts, doubts_at
+from rvcast.pipeline.market.sessions import next_session, session_on, sessions
 from rvcast.pipeline.models.history import LEAST_COVERAGE
 from rvcast.pipeline.sources.releases import last_times
 from rvcast.pipeline.store.files import query_text
@@ -14,6 +15,7 @@ from rvcast.pipeline.store.history import spec_of
 from rvcast.pipeline.store.reader import Reader, reading
 from rvcast.pipeline.store.transaction import snapshot
 from rvcast.pipeline.workspace.folder import Workspace
+from rvcast.pipeline.workspace.settings import Book
 
 OLD_SESSIONS = 5
 # A calendar of events matters to a book from this chance on, and is named this long before its end.
@@ -61,6 +63,28 @@ def latest_bar(workspace: Workspace, name: str) -> datetime:
             f"{', '.join(book.instruments)} within its hours. Run `rvcast ingest FILE`."
         )
     return clock.instant(session.ends[newest[1] - 1]) if newest[1] else session.opens
+
+
+def is_far_from_bars(workspace: Workspace, name: str, day: date) -> bool:
+    """Tell whether the book has no bar in a session, nor in the `OLD_SESSIONS` before it."""
+    book = workspace.book(name)
+    near = sessions(book, day - timedelta(days=60), day)[-OLD_SESSIONS - 1 :]
+    with snapshot(workspace) as store:
+        query = "SELECT 1 FROM grid WHERE book = ? AND session_date BETWEEN ? AND ? LIMIT 1"
+        return not store.rows(query, [name, near[0].date if near else day, day])
+
+
+def stored_doubts(reader: Reader, name: str, book: Book, at: datetime) -> Doubts:
+    """Read what is in doubt about a book's bars at a checkpoint."""
+    since = (at - SHIFT_MEMORY).date()
+    query = "FROM data_issues WHERE book = ? AND session_date >= ? AND ts <= ?"
+    findings = reader.frame(query, [name, since, at])
+    seen = reader.frame(
+        "SELECT instrument, session_date, quality FROM stored.grid "
+        "WHERE book = ? AND session_date = ?",
+        [name, next_session(book, at).date],
+    )
+    return doubts_at(findings, seen, book, at)
 
 
 def calendars_running_out(

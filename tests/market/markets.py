@@ -46,3 +46,15 @@ def grid(book, bars, now=LATER):
 def table(rows, column):
     """A column of lists as an array of (sessions, steps)."""
     return np.array(rows[column].to_list())
+
+
+def traded(count, seed=0, burst=slice(0)):
+    """The fields of bars with true ranges, and a volume that follows their volatility."""
+    rng = np.random.default_rng(seed)
+    scale = np.exp(np.convolve(rng.normal(0, 0.05, count), 0.98 ** np.arange(200))[:count])
+    scale[burst] *= 3
+    paths = 100 * np.exp((rng.normal(0, 2.2e-4, (count, 20)) * scale[:, None]).cumsum())
+    paths = paths.reshape(count, 20)
+    fields = {"open": paths[:, 0], "high": paths.max(1), "low": paths.min(1), "close": paths[:, -1]}
+    volume = np.round(1000 * scale**1.5 * rng.lognormal(0, 0.2, count))
+    return {name: values.copy() for name, values in fields.items()} | {"volume": volume}

@@ -128,7 +128,7 @@ def test_a_limit_lock_is_unobserved(tick, volume):
     rows, findings = graded(close, kept, volume=None if volume is None else traded.ravel())
     assert unobserved(table(rows, "quality")[-1, 83:]).tolist() == [False] + [True] * 12
     assert table(rows, "seen")[-1, -1] == 84
-    assert ("locked" in findings["kind"]) == (volume != "no bars")
+    assert "locked" in findings["kind"]
 
 
 def test_a_session_that_opens_at_its_limit_is_unobserved_on_a_coarse_tick():

@@ -102,3 +102,49 @@ def test_prices_are_the_last_close_at_the_open_and_after_each_step():
     ts = np.append(ENDS[0] - 300_000_000, ENDS[[1, 3]])
     assert row_of([100, 101, 102], ts)[0]["prices"][:6].tolist() == [100, 100, 101, 101, 102, 102]
     assert np.isnan(row_of([101, 102], ts[1:])[0]["prices"][:3]).tolist() == [True, True, False]
+
+
+@pytest.mark.parametrize(
+    ("volume", "opens_there", "is_real"), [(40, True, True), (1, True, False), (40, False, False)]
+)
+def test_a_flash_crash_is_kept_if_volume_and_the_next_open_confirm_it(volume, opens_there, is_real):
+    closes = walk(30)
+    opens = np.append(100, closes[:-1])
+    closes[20] *= 0.94
+    opens[21] *= 0.94 if opens_there else 1
+    row, kinds = row_of(closes, open=opens, volume=np.where(np.arange(30) == 20, volume, 1))
+    assert ("bad_tick" not in kinds, row["rv"] > 0.007) == (is_real, is_real)
+
+
+@pytest.mark.parametrize(
+    ("factor", "first_move", "contract", "is_split"),
+    [
+        *((factor, 0, "", True) for factor in (2 / 3, 0.75, 0.505, 1.5, 0.01)),
+        (0.7, 0, "", False),
+        (2 / 3, -0.03, "", False),
+        (2 / 3, 0, "AH5", False),
+    ],
+)
+def test_a_split_is_no_crash_and_a_crash_no_split(factor, first_move, contract, is_split):
+    closes = walk(99)
+    closes[96:] *= factor
+    opens = closes * np.exp(-first_move * (np.arange(99) == 96))
+    closes[96:], opens[96:] = (each[96:] * np.exp(first_move) for each in (closes, opens))
+    row, kinds = row_of(closes, open=opens, contract=[contract] * 99)
+    assert (row["gap"] is None, kinds == ["level_shift"]) == (is_split, is_split)
+
+
+@pytest.mark.parametrize("form", ["linear", "in logs", "curved", "rounded"])
+def test_an_interpolated_outage_is_not_observed(form):
+    closes, share = walk(192), np.linspace(0, 1, 41)
+    first, last = closes[120], closes[120] * 1.008
+    closes[160:] *= last / closes[160]
+    closes[120:161] = {
+        "linear": first + (last - first) * share,
+        "in logs": first * (last / first) ** share,
+        "curved": first + (last - first) * share**2 * (3 - 2 * share),
+        "rounded": np.round(first + (last - first) * share, 3),
+    }[form]
+    row, kinds = row_of(closes, over=True)
+    assert kinds == ["interpolated"]
+    assert 30 <= 96 - row["steps_observed"] <= 41
