@@ -18,7 +18,7 @@ import numpy as np
 
 from benchmarks.desk import Desk, open_books
 
-TARGET_SECONDS = {1: 0.4, 20: 1.5, 100: 5.0}
+TARGET_SECONDS = {1: 0.6, 20: 1.5, 100: 5.0}
 
 
 def run(

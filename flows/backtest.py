@@ -21,8 +21,10 @@ def backtest(
 ) -> dict[str, pl.DataFrame]:
     """Backtest these books, or all that have bars. `dask` is `local` or a scheduler's address."""
     schedule = Schedule(every, refit_every, warm_up)
-    with recorded(workspace, "backtest", books[0] if books and len(books) == 1 else None) as host:
-        opened = host.workspace
+    with recorded(
+        "backtest", workspace, books[0] if books and len(books) == 1 else None, []
+    ) as run:
+        opened = run.workspace
         names = books or books_with_bars(opened)
         if dask is None:
             scores = {name: steps.backtest(opened, name, schedule) for name in names}

@@ -11,8 +11,6 @@ from prefect.exceptions import TerminationSignal
 
 from rvcast.flows import live
 from rvcast.flows.backtest import backtest
-from rvcast.flows.deployments import FLOWS
-from rvcast.pipeline.market.times import local
 from rvcast.pipeline.serving.demo import BOOK, WARM_UP, Market
 from rvcast.pipeline.serving.replay import workspace_now
 from rvcast.pipeline.serving.timetable import SETTLE_AFTER, Job, jobs, prepare_time
@@ -20,8 +18,8 @@ from rvcast.pipeline.serving.timetable import SETTLE_AFTER, Job, jobs, prepare_t
 
 def load_history(market: Market) -> None:
     """Ingest the years before the day, and backtest the last of them."""
-    _run(live.ingest, "simulated history", market, [str(path) for path in market.files])
-    _run(backtest, "simulated history", market, [BOOK], warm_up=WARM_UP)
+    _run(live.ingest, market, [str(path) for path in market.files])
+    _run(backtest, market, [BOOK], warm_up=WARM_UP)
 
 
 def day_of(market: Market) -> list[Job]:
@@ -37,14 +35,11 @@ def replay(market: Market, pause: float, stop: threading.Event) -> Iterator[Job]
         if stop.wait(pause):
             return
         market.advance(workspace_now(workspace), job.due)
-        name = f"{BOOK} {local(job.due, workspace.book(BOOK))}"
-        _run(FLOWS[job.flow], name, market, BOOK)
+        _run(live.FLOWS[job.flow], market, BOOK)
         yield job
 
 
-def _run(
-    flow: Flow[..., Any], name: str, market: Market, argument: object, **options: object
-) -> None:
+def _run(flow: Flow[..., Any], market: Market, argument: object, **options: object) -> None:
     # Prefect takes SIGTERM for itself during a run, and then passes it on to whoever had it.
     with suppress(TerminationSignal):
-        flow.with_options(flow_run_name=name)(str(market.workspace.root), argument, **options)
+        flow(str(market.workspace.root), argument, **options)

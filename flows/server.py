@@ -1,24 +1,22 @@
 """Give flows a Prefect API to run against: the workspace's own server, or an outside one."""
 
+import atexit
 import os
 import socket
-import subprocess
-import sys
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 
 import httpx
-from filelock import FileLock, Timeout
 
+from rvcast.flows.child import Child
 from rvcast.flows.environment import configure, server_environment
 from rvcast.pipeline.common.errors import RvcastError
+from rvcast.pipeline.serving.configuration import serve_state
 from rvcast.pipeline.workspace.folder import Workspace
-from rvcast.pipeline.workspace.paths import STATE_NAME
-from rvcast.pipeline.workspace.state import cannot_write, read_note, write_note
+from rvcast.pipeline.workspace.state import cannot_write
 
 _START_SECONDS = 300
 
@@ -27,53 +25,21 @@ class OwnServer:
     """The workspace's own Prefect server listens on loopback, and keeps its database there."""
 
     def __init__(self, workspace: Workspace, port: int, ui: bool) -> None:
-        self._port = _free(port)
-        self._environment = server_environment(workspace, self._port, ui)
-        self._log = workspace.state / "prefect" / "server.log"
-        self.url = f"http://127.0.0.1:{self._port}/api"
-        self._process = self._start()
+        port = _free(port)
+        self.url = f"http://127.0.0.1:{port}/api"
+        self.process = Child("server", workspace, server_environment(workspace, port, ui))
+        self.process.start(str(port))
 
     def wait_until_ready(self, stop: threading.Event) -> None:
-        deadline = time.monotonic() + _START_SECONDS
+        deadline, log = time.monotonic() + _START_SECONDS, self.process.log
         while not _answers(self.url):
-            if self._process.poll() is not None or time.monotonic() > deadline:
+            if not self.process.alive or time.monotonic() > deadline:
                 raise RvcastError(
-                    f"Prefect's server did not start: {self._log} says why. If its database is "
-                    f"damaged, delete {self._log.parent}. That holds no forecasts."
+                    f"Prefect's server did not start: {log} says why. If its database is "
+                    f"damaged, delete {log.parent}. That holds no forecasts."
                 )
             if stop.wait(0.2):
                 raise KeyboardInterrupt
-
-    def revive(self) -> bool:
-        """Start it again if it has died. Return whether it had."""
-        if self._process.poll() is None:
-            return False
-        self.stop()
-        self._process = self._start()
-        return True
-
-    def stop(self) -> None:
-        try:
-            self._process.communicate(timeout=10)  # This closes its input, at which it ends.
-        except subprocess.TimeoutExpired:
-            self._process.kill()
-            self._process.wait()
-        except ValueError:  # It was stopped before.
-            pass
-
-    def _start(self) -> "subprocess.Popen[bytes]":
-        # -P, since the current folder may well hold a `flows` of the user's own. A session of its
-        # own, so that Ctrl-C leaves it up until the runs have reported to it.
-        command = [sys.executable, "-P", "-m", "rvcast.flows.server_process", str(self._port)]
-        with self._log.open("wb") as log:
-            return subprocess.Popen(
-                command,
-                stdin=subprocess.PIPE,
-                stdout=log,
-                stderr=log,
-                env=self._environment,
-                start_new_session=True,
-            )
 
 
 @dataclass(frozen=True)
@@ -90,7 +56,7 @@ def prefect_api(
 ) -> Iterator[Api]:
     """Within this block, flows can be imported and called.
 
-    They report to `PREFECT_API_URL` if that is set, else to a server that is started for the block:
+    They report to `PREFECT_API_URL` if that is set, else to a server that lasts as this process:
     with a UI at `port`, or without a port unseen, unless a running `serve` has one to share.
     """
     with ExitStack() as stack:
@@ -101,10 +67,12 @@ def prefect_api(
             if not url:
                 if secret := os.environ.get("PREFECT_SERVER_API_AUTH_STRING"):
                     os.environ.setdefault("PREFECT_API_AUTH_STRING", secret)
-                url = _served_api(workspace) if port is None else None
+                served = serve_state(workspace.root).api if port is None else None
+                url = served if served and _answers(served) else None
             if not url:
                 server = OwnServer(workspace, port or 0, ui=port is not None)
-                stack.callback(server.stop)
+                # Not before: Prefect sends its last logs and events as the process ends.
+                atexit.register(server.process.stop)
                 url = server.url
         except OSError as error:
             raise cannot_write(workspace.state, error) from None
@@ -122,48 +90,8 @@ def prefect_api(
             _check_outside(url)
             ui = _without_password(settings.Settings().ui_url or url.removesuffix("/api"))
         stack.enter_context(settings.temporary_settings({settings.PREFECT_UI_URL: ui or ""}))
-        if server and ui:
-            write_note(_api_note(workspace), url)
-            stack.callback(_api_note(workspace).unlink, missing_ok=True)
-        stack.callback(_flush)
+        os.environ["PREFECT_UI_URL"] = ui or ""
         yield Api(ui, server)
-
-
-@contextmanager
-def sole_server(root: Path) -> Iterator[None]:
-    """Hold the workspace for one `serve` or demo. The system frees it however the process ends."""
-    lock = _serve_lock(root)
-    try:
-        lock.acquire(blocking=False)
-    except Timeout:
-        raise RvcastError(
-            f"Another `rvcast serve` or `rvcast demo` is already running on {root}. Stop it "
-            "first, or name another workspace."
-        ) from None
-    except OSError as error:
-        raise cannot_write(root, error) from None
-    try:
-        yield
-    finally:
-        lock.release()
-
-
-def _serve_lock(root: Path) -> FileLock:
-    return FileLock(root / STATE_NAME / "serve.lock")
-
-
-def _api_note(workspace: Workspace) -> Path:
-    return workspace.state / "prefect" / "api.json"
-
-
-def _served_api(workspace: Workspace) -> str | None:
-    """Find a running `serve`'s API. Its note outlives a kill, so it counts only with the lock."""
-    try:
-        with _serve_lock(workspace.root).acquire(blocking=False):
-            return None
-    except Timeout:
-        url = read_note(_api_note(workspace))
-        return url if url and _answers(url) else None
 
 
 def _free(port: int) -> int:
@@ -209,15 +137,6 @@ def _check_outside(url: str) -> None:
 def _without_password(url: str) -> str:
     scheme, _, rest = url.rpartition("://")
     return f"{scheme}://{rest.rpartition('@')[2]}".removeprefix("://")
-
-
-def _flush() -> None:
-    """Send the logs and events that are still queued, while there is a server to take them."""
-    from prefect.events.worker import EventsWorker
-    from prefect.logging.handlers import APILogHandler
-
-    APILogHandler().flush()
-    EventsWorker.drain_all(timeout=5)  # Prefect has no public way to do this.
 
 
 def _restore(environment: dict[str, str]) -> None:

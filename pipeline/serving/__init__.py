@@ -1,1 +1,1 @@
-"""Unattended running: the timetable, waiting for bars, catching up, health and alerts."""
+"""What the flows and `serve` need besides Prefect: the timetable, the inbox, health and alerts."""

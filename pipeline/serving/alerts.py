@@ -2,6 +2,8 @@
 
 import logging
 import secrets
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -37,6 +39,7 @@ class Alerter:
         self._sender, self._told = _recall(read_note(self._note), self._channels)
         self._logged: set[Incident] = set()
         self._failing: set[Channel] = set()
+        self._remembering = threading.Lock()
 
     def report(self, problems: "list[Problem]") -> None:
         """Log and send the changes, given all current problems. What fails is sent next time."""
@@ -53,17 +56,22 @@ class Alerter:
             _log.warning("%s", starts[incident].text)
             self._logged.add(incident)
 
-        for channel in self._channels:
+        def tell(channel: Channel) -> None:
             told = self._told[channel.key]
             news = [message for incident, message in starts.items() if incident not in told]
             self._send(channel, [*news, *map(self._end, ended(told))])
+
+        # Side by side, so that a long queue for a chat does not hold up a page.
+        with ThreadPoolExecutor() as senders:
+            list(senders.map(tell, self._channels))
 
     def _send(self, channel: Channel, messages: list[Message]) -> None:
         told, causes = self._told[channel.key], []
         for message in messages:
             if (cause := channel.send(message)) is None:
-                told ^= {(message.book, message.kind)}
-                self._remember()
+                with self._remembering:
+                    told ^= {(message.book, message.kind)}
+                    self._remember()
             else:
                 causes.append(cause)
                 if len(causes) == _MOST_FAILURES:

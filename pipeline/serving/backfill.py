@@ -1,11 +1,11 @@
 """Fill in from Interactive Brokers the history that live requests leave out, newest first."""
 
-import threading
+import time
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from datetime import datetime, timedelta
 
-from filelock import FileLock, Timeout
+from filelock import FileLock
 
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.sources.feeds import FeedError, Request
@@ -22,7 +22,6 @@ Gap = tuple[datetime, datetime]
 PIECE = {1: timedelta(days=2), 5: timedelta(days=7)}
 # IB paces requests that follow one another closely, and the store has other writers.
 PAUSE_SECONDS = 0.5
-_LOCK_POLL_SECONDS = 0.2
 
 
 class Backlog:
@@ -86,7 +85,7 @@ def bar_minutes(workspace: Workspace, instrument: str) -> int:
 
 
 def backfill(
-    workspace: Workspace, feed: IbFeed, instruments: Collection[str], stop: threading.Event
+    workspace: Workspace, feed: IbFeed, instruments: Collection[str]
 ) -> tuple[list[IngestReport], dict[str, FeedError]]:
     """Fetch and store these instruments' gaps piece by piece. Return the imports and the errors.
 
@@ -100,17 +99,18 @@ def backfill(
         wanted = set(instruments) - errors.keys()
         return {name: gaps[-1] for name, gaps in backlog.gaps().items() if name in wanted}
 
-    while newest_gaps() and not stop.wait(PAUSE_SECONDS if histories else 0):
-        with _turn(workspace, stop):
-            # Another run may have fetched the piece while this one waited for its turn.
-            if stop.is_set() or not (gaps := newest_gaps()):
+    while newest_gaps():
+        time.sleep(PAUSE_SECONDS if histories else 0)
+        # One backfill is at IB at a time, and another may have fetched the piece meanwhile.
+        with FileLock(workspace.state / "backfill-turn.lock"):
+            if not (gaps := newest_gaps()):
                 break
             name = max(gaps, key=lambda name: gaps[name][1])
             minutes, (first, end) = bar_minutes(workspace, name), gaps[name]
             start = max(first, end - PIECE[minutes])
             try:
                 if name not in histories:
-                    histories[name] = IbHistory(feed, name, stop)
+                    histories[name] = IbHistory(feed, name)
                 bars = histories[name].piece(Request(name, minutes, start, clock.now()), end)
             except FeedError as error:
                 errors[name] = _unfinished(name, end, error)
@@ -120,24 +120,7 @@ def backfill(
             if bars.height:
                 reports.append(ingest_bars(workspace, bars, "ib"))
             backlog.remove(name, start, end)
-    if stop.is_set():
-        return reports, {}
     return reports, _without_bars(workspace, feed, histories) | errors
-
-
-@contextmanager
-def _turn(workspace: Workspace, stop: threading.Event) -> Iterator[None]:
-    """Wait until no other backfill is at IB, or until asked to stop. Live requests need no turn."""
-    lock = FileLock(workspace.state / "backfill-turn.lock")
-    while not lock.is_locked and not stop.is_set():
-        try:
-            lock.acquire(timeout=_LOCK_POLL_SECONDS)
-        except Timeout:
-            continue
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 def _unfinished(instrument: str, end: datetime, error: FeedError) -> FeedError:

@@ -1,32 +1,20 @@
-"""Find the checkpoints that were missed, and issue them late."""
+"""Find the work that was missed: checkpoints, the next session's fit, and the last settling."""
 
-import threading
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import date, datetime, timedelta
 
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.market.sessions import checkpoints, next_session, sessions_between
-from rvcast.pipeline.serving.attempt import Stopped
+from rvcast.pipeline.serving.backfill import books_lacking_history
 from rvcast.pipeline.serving.replay import workspace_now
-from rvcast.pipeline.serving.scheduled import fit_in_turn, issue_scheduled
-from rvcast.pipeline.serving.settling import settle_with_others
 from rvcast.pipeline.serving.switches import Key, Switch, is_off, read_switches
-from rvcast.pipeline.serving.timetable import (
-    last_closed,
-    prepare_time,
-    settle_time,
-    timeouts,
-)
-from rvcast.pipeline.serving.waiting import watcher_of
-from rvcast.pipeline.steps.checkpoint import Issued
+from rvcast.pipeline.serving.timetable import last_closed, prepare_time, settle_time, timeouts
 from rvcast.pipeline.store import operations
 from rvcast.pipeline.store.reader import Reader, reading
 from rvcast.pipeline.workspace.folder import Workspace
 
 REACH = timedelta(days=7)
-# So few that a live checkpoint does not wait long for its turn at the store.
-_CHECKPOINTS_PER_WRITE = 12
 
 
 @dataclass(frozen=True)
@@ -51,7 +39,7 @@ def missed(
     since = min(until.values()) - REACH
     first, issued = operations.first_scheduled(reader), operations.issued_checkpoints(reader, since)
     steps = operations.steps_known(reader, since.date() - timedelta(days=1))
-    cancelled = operations.cancelled_runs(reader, since - timedelta(days=1))
+    cancelled = operations.runs_ended(reader, since - timedelta(days=1), "cancelled")
     found: dict[str, list[Missed]] = {}
     for name in names:
         book, end = workspace.book(name), clock.micros(until[name])
@@ -86,55 +74,66 @@ def overdue(reader: Reader, workspace: Workspace, now: datetime) -> dict[str, li
 
 
 def books_behind(workspace: Workspace) -> list[str]:
-    """Name the books that `serve`'s own catch-up would issue something for."""
+    """Name the books that a catch-up may mend: by a checkpoint, a failed run's work, or history."""
+    now, switches = workspace_now(workspace), read_switches(workspace)
     with reading(workspace.root) as reader:
-        found = overdue(reader, workspace, workspace_now(workspace))
-    switches = read_switches(workspace)
-    return [name for name, gaps in found.items() if _to_issue(workspace, name, gaps, switches)]
+        found = overdue(reader, workspace, now)
+        failed = {book for book, _, _ in operations.standing_failures(reader)}
+    wanting = failed | {*books_lacking_history(workspace)}
+    return [
+        name
+        for name, gaps in found.items()
+        if name in wanting or _to_issue(workspace, name, gaps, switches)
+    ]
 
 
-def catch_up(
-    workspace: Workspace, name: str, stop: threading.Event, respect_pauses: bool = False
-) -> list[Issued]:
-    """Do what downtime left undone: missed checkpoints, newest first, the fit, and the settling.
+@dataclass(frozen=True)
+class Arrears:
+    """What a catch-up has to do. The checkpoints are the newest first, since they matter most."""
+
+    checkpoints: list[tuple[str, datetime]]
+    to_fit: dict[str, date]
+    to_settle: dict[str, date]
+
+
+def arrears(workspace: Workspace, names: list[str], respect_pauses: bool) -> Arrears:
+    """Find what downtime has left undone for these books.
 
     A forecast is a record, so a checkpoint whose bars have not come is left for a later catch-up.
     With `respect_pauses`, so is the work of a deployment or schedule that is switched off.
     """
-    book, now, issued = workspace.book(name), workspace_now(workspace), []
-    allowed, coming = timeouts(workspace, book), next_session(book, now)
-    switches, watcher = read_switches(workspace) if respect_pauses else {}, watcher_of(workspace)
+    now, found = workspace_now(workspace), Arrears([], {}, {})
+    switches = read_switches(workspace) if respect_pauses else None
+    until = {name: now - timeouts(workspace, workspace.book(name)).delay for name in names}
     with reading(workspace.root) as reader:
-        gaps = missed(reader, workspace, [name], {name: now - allowed.delay})[name]
-        cancelled = operations.cancelled_runs(reader, now - REACH)
+        gaps = missed(reader, workspace, names, until) if names else {}
+        cancelled = operations.runs_ended(reader, now - REACH, "cancelled")
 
-    def is_wanted(flow: str, due: datetime) -> bool:
-        return (flow, name, due) not in cancelled and not is_off(
-            switches, workspace, (flow, name), due
-        )
+    def is_wanted(flow: str, name: str, due: datetime) -> bool:
+        off = switches is not None and is_off(switches, workspace, (flow, name), due)
+        return not off and (flow, name, due) not in cancelled
 
-    times, prepares = _to_issue(workspace, name, gaps, switches), prepare_time(book, coming)
-    if prepares + allowed.late_after <= now < coming.opens and is_wanted("prepare", prepares):
-        times.append(coming.opens)
-    times.reverse()
-    for first in range(0, len(times), _CHECKPOINTS_PER_WRITE):
-        with watcher.in_background():
-            if stop.is_set():
-                raise Stopped
-            issued += issue_scheduled(workspace, name, times[first:][:_CHECKPOINTS_PER_WRITE])
-    if is_wanted("prepare", prepares):
-        fit_in_turn(workspace, name, coming.date, stop)
-    closed = last_closed(book, now)
-    if closed and is_wanted("settle", settle_time(closed, allowed.closing_delay)):
-        settle_with_others(workspace, name, closed.date)
-    return issued
+    for name in names:
+        book = workspace.book(name)
+        allowed, coming = timeouts(workspace, book), next_session(book, now)
+        times = _to_issue(workspace, name, gaps[name], switches)
+        if is_wanted("prepare", name, prepares := prepare_time(book, coming)):
+            found.to_fit[name] = coming.date
+            times += [coming.opens] * (prepares + allowed.late_after <= now < coming.opens)
+        found.checkpoints.extend((name, time) for time in times)
+        closed = last_closed(book, now)
+        if closed and is_wanted("settle", name, settle_time(closed, allowed.closing_delay)):
+            found.to_settle[name] = closed.date
+    found.checkpoints.sort(key=lambda checkpoint: checkpoint[1], reverse=True)
+    return found
 
 
 def _to_issue(
-    workspace: Workspace, name: str, gaps: list[Missed], switches: Mapping[Key, Switch]
+    workspace: Workspace, name: str, gaps: list[Missed], switches: Mapping[Key, Switch] | None
 ) -> list[datetime]:
     return [
         gap.checkpoint
         for gap in gaps
-        if gap.has_bars and not is_off(switches, workspace, (gap.flow, name), gap.due)
+        if gap.has_bars
+        and (switches is None or not is_off(switches, workspace, (gap.flow, name), gap.due))
     ]

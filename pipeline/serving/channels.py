@@ -6,7 +6,9 @@ An address is a secret. No message, log line or exception from here holds any pa
 import logging
 import os
 import re
+import time
 from dataclasses import dataclass, field
+from email.utils import mktime_tz, parsedate_tz
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -18,7 +20,9 @@ from rvcast.pipeline.common.quiet import silence
 
 WEBHOOK_VARIABLE = "RVCAST_WEBHOOK_URL"
 
-_TIMEOUT_SECONDS = 10
+PACE_SECONDS = 1.0  # Slack takes one message a second.
+_TIMEOUT_SECONDS, _LONGEST_WAIT_SECONDS, _TRIES_WHEN_LIMITED = 10, 60, 3
+_UNSTATED_REST_SECONDS = 5.0
 # Teams takes 1,000 characters through Apprise, PagerDuty 1,024 and Discord 2,000.
 _MOST_CHARACTERS = 900
 _BETWEEN_ADDRESSES = re.compile(r"\s*,?\s+(?=[a-z][a-z0-9+]*://)", re.IGNORECASE)
@@ -28,6 +32,9 @@ _DISCORD_WEBHOOK = re.compile(
 _TEAMS_HOST = re.compile(r".+\.(logic\.azure\.\w+|(power|apps)platform\.[\w.]+)")
 # Chat services read these as mentions, links, code or emphasis. The look-alikes do nothing.
 _LOOK_ALIKES = str.maketrans("<>[]@*~|`", "‹›［］＠∗∼∣'")
+
+_Outcome = tuple[str | None, float | None]
+"""Why a delivery failed, if it did, and the seconds of rest that the service asked for, if any."""
 
 
 @dataclass(frozen=True)
@@ -45,17 +52,27 @@ class Message:
 
     @property
     def text(self) -> str:
-        where = f"{self.workspace}, book {self.book}" if self.book else self.workspace
-        text = _encodable(f"rvcast ({where}): {self.message} {self.cure}")
+        text = _encodable(f"{self._sender}: {self.message} {self.cure}")
         return text.rstrip() if self.ended else text
 
+    @property
+    def subject(self) -> str:
+        kind = self.kind.replace("_", " ") + " resolved" * self.ended
+        return " ".join(_encodable(f"{self._sender}: {kind}").split())
 
-@dataclass(frozen=True)
+    @property
+    def _sender(self) -> str:
+        where = f"{self.workspace}, book {self.book}" if self.book else self.workspace
+        return f"rvcast ({where})"
+
+
+@dataclass(eq=False)
 class Channel:
     """A channel is one address. Its `name` tells people which, without giving it away."""
 
     name: str
     address: str = field(repr=False)
+    _free_at: float = 0.0  # On the monotonic clock.
 
     @property
     def key(self) -> str:
@@ -63,10 +80,21 @@ class Channel:
         return digest(self.address)
 
     def send(self, message: Message) -> str | None:
-        """Deliver a message. Return why that failed, or None if the service took it."""
-        if self.address.startswith(("http://", "https://")):
-            return _post(self.address, message)
-        return _notify(self.address, message)
+        """Deliver a message. Return why that failed, or None if the service took it.
+
+        It waits for its turn, and for as long as the service has asked, unless that is very long.
+        """
+        deliver = _post if self.address.startswith(("http://", "https://")) else _notify
+        cause: str | None = "it has asked for a rest"
+        for _ in range(_TRIES_WHEN_LIMITED):
+            if (rest := self._free_at - time.monotonic()) > _LONGEST_WAIT_SECONDS:
+                break
+            time.sleep(max(rest, 0))
+            cause, asked = deliver(self.address, message)
+            self._free_at = time.monotonic() + max(PACE_SECONDS, asked or 0)
+            if asked is None:
+                break
+        return cause
 
 
 def configured_channels() -> list[Channel]:
@@ -75,8 +103,10 @@ def configured_channels() -> list[Channel]:
     addresses = list(dict.fromkeys(_BETWEEN_ADDRESSES.split(listed))) if listed else []
     channels = []
     for number, given in enumerate(addresses, 1):
-        discord = _DISCORD_WEBHOOK.fullmatch(given)
-        address = f"discord://{discord[1]}/{discord[2] or ''}" if discord else given
+        address = given
+        if discord := _DISCORD_WEBHOOK.fullmatch(given):
+            query = re.sub(r"(?<=[?&])thread_id=", "thread=", discord[2] or "")  # Apprise's name.
+            address = f"discord://{discord[1]}/{query}"
         if (service := _service(address)) is None:
             raise ConfigError(
                 f"Address {number} in {WEBHOOK_VARIABLE} is not one that rvcast can send to. Give "
@@ -101,7 +131,7 @@ def _service(address: str) -> str | None:
     return "Slack" if host == "hooks.slack.com" else "Webhook" if host else None
 
 
-def _post(address: str, message: Message) -> str | None:
+def _post(address: str, message: Message) -> _Outcome:
     body: dict[str, object] = {
         # Slack reads <...> as a link or a mention, and a file's name may hold one.
         "text": message.text.replace("<", "‹").replace(">", "›"),
@@ -119,8 +149,20 @@ def _post(address: str, message: Message) -> str | None:
     try:
         response = httpx.post(address, json=body, timeout=_TIMEOUT_SECONDS)
     except (httpx.HTTPError, httpx.InvalidURL, OSError, ValueError) as error:
-        return type(error).__name__
-    return None if response.is_success else f"status {response.status_code}"
+        return type(error).__name__, None
+    if response.is_success:
+        return None, None
+    return _refusal(response.status_code, response.headers.get("retry-after", ""))
+
+
+def _refusal(status: int, retry_after: str = "") -> _Outcome:
+    """Read a refusal. `Retry-After` holds either seconds or a date."""
+    rest = _UNSTATED_REST_SECONDS if status == httpx.codes.TOO_MANY_REQUESTS else None
+    if re.fullmatch(r"\d+(\.\d+)?", retry_after):
+        rest = float(retry_after)
+    elif until := parsedate_tz(retry_after):
+        rest = mktime_tz(until) - time.time()
+    return f"status {status}", rest
 
 
 def _teams_card(text: str) -> dict[str, object]:
@@ -131,7 +173,7 @@ def _teams_card(text: str) -> dict[str, object]:
     return {"type": "message", "attachments": [attachment]}
 
 
-def _notify(address: str, message: Message) -> str | None:
+def _notify(address: str, message: Message) -> _Outcome:
     import apprise
 
     text = _inert(message.text)
@@ -140,15 +182,17 @@ def _notify(address: str, message: Message) -> str | None:
         address += f"{'&' if urlsplit(address).query else '?'}action={action}"
         address += f"&dedup={message.incident}"
         text = message.text[:_MOST_CHARACTERS]  # PagerDuty shows text as it is.
-    sender = apprise.Apprise(_plugin(address))
+    sender = apprise.Apprise(plugin := _plugin(address))
+    # A service with no place for a subject would only have it put in front of the text.
+    subject = _inert(message.subject) if plugin.title_maxlen else ""
     severity = apprise.NotifyType.WARNING if message.warning else apprise.NotifyType.FAILURE
     kind = apprise.NotifyType.SUCCESS if message.ended else severity
-    with sender.notify(text, notify_type=kind, body_format=apprise.NotifyFormat.TEXT) as result:
+    with sender.notify(text, subject, kind, body_format=apprise.NotifyFormat.TEXT) as result:
         if result:
-            return None
+            return None, None
         # Apprise's own words may hold a key, so only the status is taken from them.
         status = re.search(r"error=(\d{3})\b", " ".join(log.message for log in result.logs()))
-    return f"status {status[1]}" if status else "not delivered"
+    return _refusal(int(status[1])) if status else ("not delivered", None)
 
 
 def _plugin(address: str) -> Any:

@@ -2,37 +2,31 @@
 
 import threading
 import time
-from collections.abc import Collection, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from pathlib import Path
 
 import polars as pl
 
-from rvcast.pipeline.common.errors import RvcastError
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.serving.backfill import backfill, books_lacking_history
-from rvcast.pipeline.serving.vendors import close_feeds, vendors_of
-from rvcast.pipeline.sources.feeds import FeedError
-from rvcast.pipeline.sources.feeds.ib import IbFeed
+from rvcast.pipeline.serving.backfill import Backlog, backfill, bar_minutes
+from rvcast.pipeline.sources.feeds import FeedError, IbFeed, Request, feed_for
 from rvcast.pipeline.steps.ingest.load import IngestReport, ingest_bars
 from rvcast.pipeline.store.operations import newest_bars
 from rvcast.pipeline.store.reader import reading
 from rvcast.pipeline.workspace.folder import Workspace
+from rvcast.pipeline.workspace.settings.serving import IbSettings, YahooSettings
+from rvcast.pipeline.workspace.state import read_note, write_note
 
-__all__ = [
-    "Poller",
-    "Pulled",
-    "books_lacking_history",
-    "check_feeds",
-    "close_feeds",
-    "pull",
-    "pull_patiently",
-]
+# This much is asked for again, so that a vendor's corrections come in.
+_OVERLAP = timedelta(minutes=30)
+_MOST_THREADS = 16
 
-RETRY_SECONDS = (2, 10, 30)
-FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 1.0, 8.0
-# Answers that come this close together are stored in one transaction.
-_GATHER_SECONDS = 0.25
+Fetched = tuple[str, pl.DataFrame]
+"""A vendor's name, and the bars that it sent."""
 
 
 @dataclass
@@ -42,155 +36,115 @@ class Pulled:
     reports: list[IngestReport] = field(default_factory=list)
     errors: dict[str, FeedError] = field(default_factory=dict)
 
-    def raise_errors(self) -> None:
-        if self.errors:
-            raise FeedError("\n".join(dict.fromkeys(map(str, self.errors.values()))))
+
+class FeedErrors(FeedError):
+    """The errors of several instruments, as one. It may pass as soon as any of them may."""
+
+    def __init__(self, errors: Mapping[str, FeedError]) -> None:
+        rests = [error.retry_after for error in errors.values() if error.retry_after is not None]
+        super().__init__(
+            "\n".join(dict.fromkeys(map(str, errors.values()))), min(rests, default=None)
+        )
+        self.errors = errors
 
 
-def check_feeds(workspace: Workspace) -> None:
-    """Raise FeedError if the client of a configured vendor is not installed."""
-    vendors_of(workspace)
+def vendor_names(workspace: Workspace) -> dict[str, str]:
+    """Name the vendor of each instrument that has one."""
+    feeds = workspace.settings.feeds.configured
+    return {instrument: name for name, feed in feeds.items() for instrument in feed.instruments}
 
 
-def pull(workspace: Workspace, instruments: Collection[str]) -> Pulled:
-    """Ask once for the recent bars of those of these instruments that have a vendor.
+def fetch(workspace: Workspace, instrument: str, newest: datetime | None = None) -> Fetched:
+    """Ask once for an instrument's bars after its newest stored one, or raise FeedError.
 
-    One instrument's failure or slowness spares the rest. History that lies beyond a live request
-    is only noted, for `pull_patiently` to fetch.
+    History that lies beyond a live request is only noted, for `pull` to fetch.
     """
-    pulled = Pulled()
-    for _, part in _deliveries(workspace, instruments, urgent=False):
-        pulled.reports += part.reports
-        pulled.errors |= part.errors
-    return pulled
-
-
-def pull_patiently(
-    workspace: Workspace, instruments: Collection[str], stop: threading.Event
-) -> Pulled:
-    """Fetch the recent bars and then the missing history, retrying the failures that may pass."""
-    pulled = _pull_all(workspace, instruments, stop)
-    for pause in RETRY_SECONDS:
-        rests = {i: e.retry_after for i, e in pulled.errors.items() if e.retry_after is not None}
-        if not rests or stop.wait(max(pause, *rests.values())):
-            break
-        again = _pull_all(workspace, rests, stop)
-        lasting = {i: error for i, error in pulled.errors.items() if i not in rests}
-        pulled = Pulled(pulled.reports + again.reports, lasting | again.errors)
-    return pulled
-
-
-@dataclass
-class _Polling:
-    """The state of one instrument in a `Poller`. Times are on the monotonic clock."""
-
-    pause: float
-    due: float = 0.0
-    under_way: bool = False
-    error: FeedError | None = None
-
-
-class Poller:
-    """Ask for bars that are due: at once, then ever less often, and not again after a refusal.
-
-    A poller serves one wait. Each instrument keeps its own pace, so a slow one holds up no other.
-    """
-
-    def __init__(self, workspace: Workspace) -> None:
-        self._workspace = workspace
-        feeds = workspace.settings.feeds.configured.values()
-        self._states = {
-            name: _Polling(FIRST_PAUSE_SECONDS) for feed in feeds for name in feed.instruments
-        }
-
-    @property
-    def busy(self) -> bool:
-        """Whether a request is under way, or its bars are being stored."""
-        return any(state.under_way for state in self._states.values())
-
-    @property
-    def errors(self) -> dict[str, FeedError]:
-        """The error of each instrument whose latest request failed, or has had no answer yet."""
-        return {
-            name: state.error or FeedError(f"The vendor of {name} has not answered yet.", 0)
-            for name, state in self._states.items()
-            if state.error or state.under_way
-        }
-
-    def poll(self, instruments: Collection[str], wait: float = 10) -> None:
-        """Fetch and store, on another thread, those that are due. Wait up to `wait` seconds."""
-        now, states = time.monotonic(), self._states
-        due = [i for i in set(instruments) & states.keys() if not states[i].under_way]
-        if due := [name for name in due if states[name].due <= now]:
-            for name in due:
-                states[name].under_way = True
-            thread = threading.Thread(target=self._fetch, args=(due,), name="poll")
-            thread.start()
-            thread.join(wait)
-
-    def _fetch(self, instruments: list[str]) -> None:
-        left = set(instruments)
+    vendor = vendors_of(workspace)[source := vendor_names(workspace)[instrument]]
+    feed, rest = vendor.feed, workspace.state / f"{source}-rest.json"
+    if newest is None:
+        with reading(workspace.root) as reader:
+            newest = newest_bars(reader, clock.now() - feed.reach).get(instrument)
+    with vendor.turns:
+        until, why = read_note(rest) or (0, "")  # A rate limit holds for every process.
+        if until > time.time():
+            raise FeedError(why, until - time.time())
+        now, since = clock.now(), newest - _OVERLAP if newest else None
         try:
-            for names, part in _deliveries(self._workspace, instruments, urgent=True):
-                left.difference_update(names)
-                for name in names:
-                    self._finish(name, part.errors.get(name))
-        except Exception as error:  # No one waits on this thread, so `errors` must tell.
-            known = isinstance(error, RvcastError)
-            cause = str(error) if known else f"Fetching failed: {type(error).__name__}: {error}"
-            for name in left:
-                self._finish(name, FeedError(cause, retry_after=0))
-
-    def _finish(self, name: str, error: FeedError | None) -> None:
-        state, rest = self._states[name], error.retry_after if error else 0
-        state.due = float("inf") if rest is None else time.monotonic() + max(state.pause, rest)
-        state.pause = min(2 * state.pause, _LONGEST_PAUSE_SECONDS)
-        state.error, state.under_way = error, False
+            bars = feed.fetch(Request(instrument, bar_minutes(workspace, instrument), since, now))
+        except FeedError as error:
+            if error.retry_after:
+                write_note(rest, (time.time() + error.retry_after, str(error)))
+            raise
+    # Noted before the bars are stored, after which the store no longer shows the gap.
+    wanted_from, fetched_from = newest or now - feed.reach, now - feed.live_reach
+    if wanted_from < fetched_from:
+        Backlog(workspace).add(instrument, wanted_from - _OVERLAP, fetched_from + _OVERLAP)
+    return source, bars
 
 
-def _pull_all(workspace: Workspace, instruments: Collection[str], stop: threading.Event) -> Pulled:
-    pulled = pull(workspace, instruments)
+def store(workspace: Workspace, fetched: Iterable[Fetched], urgent: bool) -> list[IngestReport]:
+    """Store these answers, as one import for each vendor."""
+    frames = defaultdict[str, list[pl.DataFrame]](list)
+    for source, bars in fetched:
+        if bars.height:
+            frames[source].append(bars)
+    return [ingest_bars(workspace, pl.concat(f), name, urgent=urgent) for name, f in frames.items()]
+
+
+def pull(workspace: Workspace, instruments: Collection[str], history: bool = False) -> Pulled:
+    """Fetch and store these instruments' recent bars, and with `history` all that is missing.
+
+    Those without a vendor are passed over, and one's failure spares the rest.
+    """
+    pulled, fetched = Pulled(), []
+    wanted = [name for name in vendor_names(workspace) if name in instruments]
+    with ThreadPoolExecutor(_MOST_THREADS) as pool:
+        answers = {name: pool.submit(fetch, workspace, name) for name in wanted}
+    for name, answer in answers.items():
+        try:
+            fetched.append(answer.result())
+        except FeedError as error:
+            pulled.errors[name] = error
+    pulled.reports += store(workspace, fetched, urgent=False)
     for vendor in vendors_of(workspace).values():
-        if isinstance(vendor.feed, IbFeed):
-            answered = [name for name in instruments if name not in pulled.errors]
-            reports, errors = backfill(workspace, vendor.feed, answered, stop)
+        if history and isinstance(vendor.feed, IbFeed):
+            answered = [name for name in wanted if name not in pulled.errors]
+            reports, errors = backfill(workspace, vendor.feed, answered)
             pulled.reports += reports
             pulled.errors |= errors
     return pulled
 
 
-def _deliveries(
-    workspace: Workspace, instruments: Collection[str], *, urgent: bool
-) -> Iterator[tuple[list[str], Pulled]]:
-    """Ask for all at once, store the answers as they come, and yield each group's outcome."""
-    pending = _ask(workspace, instruments)
-    while pending:
-        wait(pending, return_when=FIRST_COMPLETED)
-        done = wait(pending, _GATHER_SECONDS).done
-        part, names = Pulled(), []
-        frames: dict[str, list[pl.DataFrame]] = {}
-        for answer in [answer for answer in pending if answer in done]:
-            source, name = pending.pop(answer)
-            names.append(name)
-            try:
-                if (bars := answer.result()).height:
-                    frames.setdefault(source, []).append(bars)
-            except FeedError as error:
-                part.errors[name] = error
-        for source, fetched in frames.items():
-            part.reports.append(ingest_bars(workspace, pl.concat(fetched), source, urgent=urgent))
-        yield names, part
+class Vendor:
+    """A vendor has one feed, and so one connection, for all the threads of a process."""
+
+    def __init__(self, settings: YahooSettings | IbSettings, folder: Path) -> None:
+        self.settings, self.feed = settings, feed_for(settings, folder)
+        self.turns = threading.Semaphore(self.feed.most_requests)
 
 
-def _ask(
-    workspace: Workspace, instruments: Collection[str]
-) -> dict[Future[pl.DataFrame], tuple[str, str]]:
-    """Start a request for each instrument. Return the vendor and instrument of each answer."""
-    pending = {}
-    for source, vendor in vendors_of(workspace).items():
-        if wanted := [name for name in vendor.settings.instruments if name in instruments]:
-            with reading(workspace.root) as reader:
-                newest = newest_bars(reader, clock.now() - vendor.feed.reach)
-            for name in wanted:
-                pending[vendor.ask(workspace, name, newest.get(name))] = source, name
-    return pending
+_guard = threading.Lock()
+_open: dict[Path, dict[str, Vendor]] = {}  # By workspace, then by the vendor's name.
+
+
+def vendors_of(workspace: Workspace) -> dict[str, Vendor]:
+    """Return the workspace's vendors by name, opening afresh any whose settings have changed.
+
+    It raises FeedError if a vendor's client is not installed.
+    """
+    configured = workspace.settings.feeds.configured
+    with _guard:
+        vendors = _open.setdefault(workspace.root, {})
+        for name in [name for name in vendors if vendors[name].settings != configured.get(name)]:
+            vendors.pop(name).feed.close()
+        for name in configured.keys() - vendors.keys():
+            vendors[name] = Vendor(configured[name], workspace.state / name)
+        return dict(vendors)
+
+
+def close_feeds() -> None:
+    """Disconnect from every vendor, and fail the requests that are under way."""
+    with _guard:
+        while _open:
+            for vendor in _open.popitem()[1].values():
+                vendor.feed.close()

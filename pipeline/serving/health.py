@@ -3,22 +3,27 @@
 import shutil
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from functools import partial
 
 import numpy as np
 
+from rvcast.pipeline.common.errors import ConfigError, RvcastError
 from rvcast.pipeline.common.listing import first_few
 from rvcast.pipeline.market.calendars import calendar_warning
 from rvcast.pipeline.market.sessions import sessions
 from rvcast.pipeline.market.times import local
 from rvcast.pipeline.serving.catch_up import Missed, overdue
+from rvcast.pipeline.serving.configuration import saved, serve_state
 from rvcast.pipeline.serving.inbox import REASON, rejected_files
 from rvcast.pipeline.serving.replay import workspace_now
 from rvcast.pipeline.serving.silence import LOOK_BACK, silent_instruments
 from rvcast.pipeline.serving.switches import Key, Switch, is_off, read_switches
 from rvcast.pipeline.sources.files import printable
+from rvcast.pipeline.steps.instruments import CURE as UNKNOWN_CURE
+from rvcast.pipeline.steps.instruments import unknown_instruments
 from rvcast.pipeline.steps.positions import position_problems
 from rvcast.pipeline.store import operations
 from rvcast.pipeline.store.files import StoreFiles
@@ -31,7 +36,7 @@ __all__ = ["Problem", "check", "warnings", "workspace_now"]
 
 COVERAGE_SESSIONS, FEWEST_COVERAGE_SESSIONS = 20, 10
 COVERAGE_TOLERANCE = 0.05
-_WATCHED_FLOWS = ("ingest", "prepare", "checkpoint", "settle", "catch-up")
+_RESUME = "Remove `paused` from the book to resume it. It then catches up."
 _SPARE_BYTES = 100_000_000
 _some = partial(first_few, most=5, more=", and {} more")
 # A book whose newest bars are older than this is a study of history, and has no use for warnings.
@@ -50,17 +55,43 @@ class Problem:
 
 
 def check(workspace: Workspace, now: datetime | None = None) -> list[Problem]:
-    """List everything that is wrong now. It takes no lock."""
-    now = now or workspace_now(workspace)
+    """List everything that is wrong now. It takes no lock, and raises no error of rvcast's.
+
+    `rvcast status`, the pages, `/healthz`, `/metrics` and the alerts all ask this function.
+    """
+    problems = of_the_configuration(workspace)
+    try:
+        return problems + _of_the_data(workspace, now or workspace_now(workspace))
+    except RvcastError as error:
+        return [*problems, Problem(None, "store", str(error), "")]
+
+
+def of_the_configuration(workspace: Workspace) -> list[Problem]:
+    """Report an `rvcast.toml` that has been saved with a mistake since `workspace` was opened."""
+    try:
+        saved(workspace.root)
+    except ConfigError as error:
+        cure = "The last valid configuration stays in force until it is mended."
+        return [Problem(None, "configuration", str(error), cure)]
+    return []
+
+
+def _of_the_data(workspace: Workspace, now: datetime) -> list[Problem]:
     with reading(workspace.root) as reader:
         silent = silent_instruments(reader, workspace, now)
+        stored = operations.instruments_with_bars(reader) if any(silent.values()) else set()
         gaps = overdue(reader, workspace, now)
-        failures = operations.standing_failures(reader, _WATCHED_FLOWS)
+        failures = operations.standing_failures(reader)
         fits = operations.newest_fits(reader)
         coverage = operations.live_coverage(reader, COVERAGE_SESSIONS)
     switches = read_switches(workspace)
     problems = [*_low_disk(workspace), *_rejected(workspace), *_failed(None, failures)]
     for name, book in workspace.settings.books.items():
+        if book.paused:
+            continue
+        if silent[name] and (fault := unknown_instruments(name, book.instruments, stored)):
+            problems.append(Problem(name, "unknown_instrument", fault, UNKNOWN_CURE))
+            continue  # It has no forecasts, so whatever else is amiss follows from this.
         problems += _stale_feed(name, book, silent[name])
         problems += _missed_checkpoint(workspace, name, gaps[name], switches)
         problems += _failed(name, failures)
@@ -71,7 +102,22 @@ def check(workspace: Workspace, now: datetime | None = None) -> list[Problem]:
 
 
 def warnings(workspace: Workspace, now: datetime | None = None) -> list[Problem]:
-    """List what will go wrong unless someone acts. Simulated and historical books have none."""
+    """List what needs attention, though the workspace is healthy."""
+    found = [
+        Problem(name, "paused", "Its scheduled work is paused.", _RESUME, warning=True)
+        for name, book in workspace.settings.books.items()
+        if book.paused
+    ]
+    if fault := serve_state(workspace.root).prefect_fault:
+        cure = "Meanwhile `serve` does their work itself, and Prefect keeps no record of it."
+        found.append(Problem(None, "prefect", f"Prefect starts no runs. {fault}", cure, True))
+    with suppress(RvcastError):  # `check` reports a store that cannot be read.
+        found += _running_out(workspace, now)
+    return found
+
+
+def _running_out(workspace: Workspace, now: datetime | None) -> list[Problem]:
+    """List the calendars that are about to end. Simulated and historical books have none."""
     if workspace.settings.simulated:
         return []
     now, found = now or workspace_now(workspace), []
@@ -122,6 +168,8 @@ def _missed_checkpoint(
     if any(gap.newest or gap.has_bars for gap in gaps):
         book, last = workspace.book(name), gaps[-1]
         cure = "Start `rvcast serve`: it catches up by itself. If it is running, read its log."
+        if serve_state(workspace.root).accepted:
+            cure = "`serve` is running, and catches up once the bars have come. Read its log."
         if is_off(switches, workspace, (last.flow, name), last.due):
             cure = f"Its {last.flow} is paused or switched off in Prefect. Resume it to catch up."
         earlier = f", nor for {len(gaps) - 1:,} earlier" if len(gaps) > 1 else ""

@@ -1,23 +1,23 @@
 """Take in the files that are dropped in `inbox/`, or appended to there."""
 
-import logging
 import os
 import shutil
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
-from functools import lru_cache
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from filelock import FileLock
 
 from rvcast.pipeline.common.errors import InputError, RvcastError
 from rvcast.pipeline.serving.ledger import Entry, due_files, move_to, update_ledger, version_of
-from rvcast.pipeline.serving.replay import replay_clock
+from rvcast.pipeline.serving.replay import replay_clock, workspace_now
 from rvcast.pipeline.sources.feeds.growing import Mark, Portion, portion
-from rvcast.pipeline.sources.files import printable
+from rvcast.pipeline.sources.files import printable, quoted
 from rvcast.pipeline.steps.ingest.load import IngestReport, ingest_files
+from rvcast.pipeline.store.operations import log_unread_lines
+from rvcast.pipeline.store.transaction import transaction
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.state import cannot_write, read_note, write_note
 
@@ -25,6 +25,7 @@ REJECTED, REASON = "rejected", ".reason.txt"
 # Seconds for which a file must have lain unchanged before it is taken to be all there is.
 REJECT_AFTER = 10
 ABANDONED_AFTER = 60
+FIRST_BAR_WITHIN = 86_400  # A writer may start with the header, long before its first bar.
 # A checkpoint reads this much itself, in one short write. A file costs at least its opening.
 LIVE_BYTES, _BYTES_PER_FILE = 1_000_000, 4_000
 
@@ -37,6 +38,7 @@ class Collected:
 
     reports: list[IngestReport] = field(default_factory=list)
     rejected: dict[str, str] = field(default_factory=dict)  # File name: reason.
+    text: list[str] = field(default_factory=list)  # Lines that are no rows of prices.
     bulk_waits: bool = False  # Large files were left for `collect`.
 
 
@@ -52,34 +54,26 @@ def collect(workspace: Workspace) -> Collected:
     Small additions come first. Large files are then read without the inbox's lock, so that live
     bars can pass them.
     """
-    with _writing_state(workspace):
-        with _lock(workspace, "inbox"):
-            collected = _collect_quick(workspace)
-        if collected.bulk_waits:
-            with _lock(workspace, "inbox-bulk"):
-                _collect_bulk(workspace, collected)
+    collected = collect_live(workspace)
+    if collected.bulk_waits:
+        with _writing_state(workspace), _lock(workspace, "inbox-bulk"):
+            _collect_bulk(workspace, collected)
     return collected
 
 
 def collect_live(workspace: Workspace) -> Collected:
-    """Store only the small additions, and nothing while another thread or process is doing so."""
-    lock = _lock(workspace, "inbox")
-    with _writing_state(workspace), suppress(Timeout), lock.acquire(blocking=False):
-        return _collect_quick(workspace)
-    return Collected()
+    """Store only the small additions, which a checkpoint can afford to wait for."""
+    with _writing_state(workspace), _lock(workspace, "inbox"):
+        quick, bulk = _lanes(workspace)
+        collected = Collected(bulk_waits=bool(bulk))
+        if quick:
+            update_ledger(workspace, _Collection(workspace, collected, live=True).run(quick))
+    return collected
 
 
 def rejected_files(workspace: Workspace) -> list[Path]:
     found = sorted((workspace.inbox / REJECTED).glob("*"))
     return [path for path in found if not path.name.endswith(REASON)]
-
-
-def _collect_quick(workspace: Workspace) -> Collected:
-    quick, bulk = _lanes(workspace)
-    collected = Collected(bulk_waits=bool(bulk))
-    if quick:
-        update_ledger(workspace, _Collection(workspace, collected, live=True).run(quick))
-    return collected
 
 
 def _collect_bulk(workspace: Workspace, collected: Collected) -> None:
@@ -149,6 +143,8 @@ class _Collection:
                     error = self._store({path: part.whole})
                 if error:
                     self._refuse(path, error)
+                    parts[path] = replace(part, text=())
+        self._note_text({path: part.text for path, part in parts.items() if part.text})
         shutil.rmtree(self._spool, ignore_errors=True)
         return self._ledger
 
@@ -163,8 +159,16 @@ class _Collection:
             self._refuse(path, f"It cannot be read: {error.strerror}.")
             return None
         abandoned_at = entry.seen_at + ABANDONED_AFTER
-        part = portion(content, Mark(entry.length, entry.checksum), time.time() >= abandoned_at)
+        names = self._workspace.settings.ingest.for_file(path.absolute()).columns.values()
+        mark, abandoned = Mark(entry.length, entry.checksum), time.time() >= abandoned_at
+        part = portion(content, mark, abandoned, [str(name) for name in names])
         again_at = abandoned_at if part.held_back else None
+        if part.only_header and time.time() >= entry.seen_at + FIRST_BAR_WITHIN:
+            self._ledger[path.name] = entry
+            self._refuse(path, "It has had no row of prices for a day.")
+            return None
+        if part.only_header:
+            again_at = again_at or entry.seen_at + FIRST_BAR_WITHIN
         self._ledger[path.name] = replace(entry, **asdict(part.mark), again_at=again_at)
         if self._live and len(part.new) > LIVE_BYTES:  # It has been rewritten, not appended to.
             self._forget_mark(path, again_at=time.time())
@@ -189,13 +193,25 @@ class _Collection:
         except Exception as error:  # One strange file must not hold up the feed for good.
             return f"{type(error).__name__}: {error}"
         self._collected.reports.append(report)
-        for warning in report.warnings:
-            _warn_once(warning)
         for path in contents:
             # A minute's ticks make one bar, so a file of them is always read from its start.
             if any(f.name == printable(path.name) and "ticks" in f.bar for f in report.files):
                 self._forget_mark(path, self._ledger[path.name].again_at)
         return None
+
+    def _note_text(self, text: dict[Path, tuple[str, ...]]) -> None:
+        """Make findings of lines of text. The parser takes them for titles and footnotes."""
+        files = [file for report in self._collected.reports for file in report.files]
+        listed = {row.text for file in files for row in file.set_aside}
+        for path, lines in text.items():
+            name = printable(path.name)
+            found = [
+                f"{name}: a line of text: {quoted(x, most=200)}" for x in lines if x not in listed
+            ]
+            if found:
+                self._collected.text += found
+                with transaction(self._workspace, urgent=self._live) as store:
+                    log_unread_lines(store, name, found, workspace_now(self._workspace))
 
     def _refuse(self, path: Path, reason: str) -> None:
         """A file that cannot be read may only be half written, so it gets time to change."""
@@ -210,8 +226,3 @@ class _Collection:
     def _forget_mark(self, path: Path, again_at: float | None) -> None:
         entry = self._ledger[path.name]
         self._ledger[path.name] = replace(entry, length=0, checksum=0, again_at=again_at)
-
-
-@lru_cache(maxsize=1000)
-def _warn_once(message: str) -> None:
-    logging.getLogger("rvcast").warning("inbox: %s", message)

@@ -1,5 +1,6 @@
-"""Keep the log of flow runs that the view `runs` shows."""
+"""Keep the logs of flow runs: the view `runs`, and the lines that `serve` prints."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from datetime import datetime, time, timedelta
@@ -12,10 +13,16 @@ from rvcast.pipeline.store.operations import add_runs
 from rvcast.pipeline.store.transaction import transaction
 from rvcast.pipeline.workspace.folder import Workspace
 
+log = logging.getLogger("rvcast")
+log.addHandler(logging.NullHandler())
+
 
 @dataclass(frozen=True)
 class Run:
-    """A finished run has failed if it has an `error`. Only an operator makes it `cancelled`."""
+    """A finished run, for one of its books. It has failed if it has an `error`.
+
+    Only an operator makes it `cancelled`.
+    """
 
     run_id: str
     flow: str
@@ -38,10 +45,19 @@ def describe(error: BaseException) -> str:
 
 
 def record_runs(workspace: Workspace, runs: Sequence[Run]) -> None:
-    """Log these runs in one write, and prune the old ones."""
-    newest = {run.run_id: asdict(run) | {"state": run.state} for run in runs}  # A retry wins.
-    rows = pl.DataFrame(list(newest.values()), infer_schema_length=None).drop("cancelled")
+    """Log these runs in one write, in place of any earlier attempts, and prune the old ones."""
+    if not runs:
+        return
+    logged = [asdict(run) | {"state": run.state} for run in runs]
+    rows = pl.DataFrame(logged, infer_schema_length=None).drop("cancelled")
     # Whole days go at once, since a write that deletes rows costs more to publish.
     oldest = workspace_now(workspace) - timedelta(days=workspace.settings.serve.keep_days)
     with transaction(workspace) as store:
         add_runs(store, rows, datetime.combine(oldest.date(), time(), oldest.tzinfo))
+
+
+def log_to_stderr() -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("{asctime} {levelname:<7} {message}", "%F %T%z", "{"))
+    log.handlers, log.propagate = [handler], False
+    log.setLevel(logging.INFO)

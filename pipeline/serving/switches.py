@@ -1,6 +1,7 @@
-"""What an operator has paused or switched off in Prefect.
+"""What an operator has switched off: in Prefect, or with a book's `paused`.
 
-`serve` keeps it in a note, so that a catch-up or `rvcast status` in another process knows it too.
+`serve` keeps Prefect's part in a state file, so that it holds in other processes, and while
+Prefect is down.
 """
 
 from collections.abc import Mapping
@@ -13,23 +14,23 @@ from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.state import read_note, write_note
 
 Key = tuple[str, str | None]
-"""A deployment is known by its flow and its book. Ingest has no book."""
+"""A flow and a book. Ingest has no book."""
 
 
 @dataclass(frozen=True)
 class Switch:
-    """A deployment is off as a whole, or at the times of some of its cron lines."""
+    """A deployment is off as a whole, or at the times of some of its schedules."""
 
     all_off: bool = False
     lines_off: tuple[str, ...] = ()
 
 
 def is_off(switches: Mapping[Key, Switch], workspace: Workspace, key: Key, due: datetime) -> bool:
-    """Say whether the operator has switched off a deployment's run at this time."""
+    """Say whether a flow is switched off for a book at this time."""
     switch, book = switches.get(key, Switch()), workspace.settings.books.get(key[1] or "")
     if switch.all_off or book is None:
         return switch.all_off
-    return any(covers(line, due.astimezone(book.zone)) for line in switch.lines_off)
+    return book.paused or any(covers(line, due, book.zone) for line in switch.lines_off)
 
 
 def read_switches(workspace: Workspace) -> dict[Key, Switch]:

@@ -5,7 +5,13 @@ from datetime import datetime, timedelta
 from typing import Literal
 
 from rvcast.pipeline.market.clock import instant
-from rvcast.pipeline.market.sessions import Session, checkpoints, sessions_between
+from rvcast.pipeline.market.sessions import (
+    Session,
+    checkpoints,
+    next_session,
+    session_at,
+    sessions_between,
+)
 from rvcast.pipeline.market.week import LONGEST_CLOSURE
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.settings import Book
@@ -86,3 +92,43 @@ def jobs(book: Book, closing_delay: timedelta, start: datetime, end: datetime) -
 def last_closed(book: Book, now: datetime) -> Session | None:
     recent = sessions_between(book, now - LONGEST_CLOSURE, now)
     return next((session for session in reversed(recent) if session.closes <= now), None)
+
+
+def last_close(book: Book, session: Session) -> datetime:
+    """Return the time at which the session before this one closed."""
+    before = last_closed(book, session.opens)
+    return before.closes if before else session.opens
+
+
+def bar_needed(book: Book, at: datetime) -> datetime | None:
+    """Return the end of the newest bar that a forecast at this time can use, or None if closed."""
+    session = session_at(book, at)
+    if session is None:
+        return None
+    done = session.steps_done(at)
+    return instant(session.ends[done - 1]) if done else last_close(book, session)
+
+
+def books_due(
+    workspace: Workspace, start: datetime, end: datetime
+) -> dict[tuple[str, datetime], list[str]]:
+    """Return, by flow and time, the books with a job after `start` and up to `end`.
+
+    A book that is `paused` has none.
+    """
+    due: dict[tuple[str, datetime], list[str]] = {}
+    for name, book in workspace.settings.books.items():
+        closing_delay = timeouts(workspace, book).closing_delay
+        for job in () if book.paused else jobs(book, closing_delay, start, end):
+            due.setdefault((job.flow, job.due), []).append(name)
+    return due
+
+
+def is_opening(workspace: Workspace, name: str, at: datetime) -> bool:
+    """Say whether it is time for a book's opening forecast.
+
+    One that was issued in mid-session would move the start of the live record back.
+    """
+    book = workspace.book(name)
+    session = next_session(book, at)
+    return prepare_time(book, session) <= at <= session.opens + timeouts(workspace, book).late_after

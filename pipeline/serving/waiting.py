@@ -1,213 +1,116 @@
-"""Wait for bars, and issue together the checkpoints whose bars have come.
+"""Follow a run's wait for bars: which have come, which to ask for, and which books are ready."""
 
-One thread watches for all the books of a workspace. Each turn takes in what has arrived, and then
-issues every checkpoint that is ready in one transaction. A book whose bar is late stays for a later
-turn, and holds up no other.
-"""
-
-import threading
 import time
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Future
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from datetime import datetime
-from pathlib import Path
+from dataclasses import dataclass
+from datetime import datetime, timedelta
 
-from rvcast.pipeline.serving.arrivals import Arrivals
-from rvcast.pipeline.serving.attempt import THREAD_NAME, Stopped
-from rvcast.pipeline.serving.feeds import Poller, Pulled
-from rvcast.pipeline.serving.replay import replay_clock, workspace_now
+from rvcast.pipeline.serving.feeds import Fetched, vendor_names
+from rvcast.pipeline.serving.replay import workspace_now
 from rvcast.pipeline.serving.timetable import timeouts
-from rvcast.pipeline.steps.checkpoint import Issued, Request, issue_together
+from rvcast.pipeline.sources.feeds import FeedError
+from rvcast.pipeline.steps.ingest.load import IngestReport
+from rvcast.pipeline.store.operations import newest_bars
+from rvcast.pipeline.store.reader import last_write, reading
 from rvcast.pipeline.workspace.folder import Workspace
 
 # All in seconds.
-_QUICK_TURN, _SLOW_TURN = 0.02, 0.25
-_RUSH_BEFORE, _RUSH_AFTER = 1, 4  # Around the time at which a checkpoint's bars are expected.
-_LONGEST_RUSH = 10
-_FIRST_ANSWER_WITHIN = 10
+FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 8.0  # Between requests for a bar that has not come.
+_FIRST_ANSWER_WITHIN = 10  # Even a run that is late gives its vendors this long.
+_QUICK_LOOK, _SLOW_LOOK = 0.02, 0.25
 
 
 @dataclass(frozen=True)
-class Waited:
-    """A wait ends with the vendors' errors, and with the outcome of its request if it had one."""
-
-    pulled: Pulled
-    result: Issued | Exception | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class _Wait:
-    """One book waits for the bars that end at `end`. Floats are times of the monotonic clock."""
+class _Need:
+    """A book needs its bars up to `end`. The floats are times of the monotonic clock."""
 
     instruments: tuple[str, ...]
     end: datetime
-    began: float
     expected: float
-    not_before: float
     gives_up: float
-    stop: threading.Event
-    request: Request | None
-    done: Future[Waited] = field(default_factory=Future)
 
 
-class Watcher:
-    """A watcher holds the waits of one workspace. Its thread lives only while there are any.
+class Wait:
+    """A wait for each book's bars to reach its time in `ends`. No book is ready before `due`."""
 
-    All turns use one `workspace`, the newest, since two configurations would rebuild the grid
-    by turns.
-    """
+    def __init__(self, workspace: Workspace, ends: Mapping[str, datetime], due: datetime) -> None:
+        self._root, self._vendors = workspace.root, vendor_names(workspace)
+        now, self._began = workspace_now(workspace), time.monotonic()
 
-    def __init__(self, workspace: Workspace) -> None:
-        self.workspace = workspace
-        self._lock, self._waits = threading.Lock(), list[_Wait]()
-        self._watching = self._working = False
-        self._rush_began = 0.0
-        self._background = threading.Semaphore(2)
+        def monotonic(at: datetime) -> float:  # A replay's own clock stands still.
+            return self._began + (at - now).total_seconds()
 
-    def wait(
-        self,
-        workspace: Workspace,
-        name: str,
-        end: datetime,
-        not_before: datetime,
-        stop: threading.Event,
-        request: Request | None = None,
-    ) -> Waited:
-        """Wait until the book's bars have reached `end` or time is up, and then issue `request`."""
-        self.workspace, book = workspace, workspace.book(name)
-        allowed, now = timeouts(workspace, book), workspace_now(workspace)
-        began = time.monotonic()  # A replay's own clock stands still.
-        times = end + allowed.delay, not_before, end + allowed.delay + allowed.wait
-        expected, earliest, latest = (began + (at - now).total_seconds() for at in times)
-        wait = _Wait(book.instruments, end, began, expected, earliest, latest, stop, request)
-        return self._outcome(wait)
+        self._due, self.books = monotonic(due), dict[str, _Need]()
+        for name, end in ends.items():
+            allowed = timeouts(workspace, book := workspace.book(name))
+            times = end + allowed.delay, end + allowed.delay + allowed.wait
+            self.books[name] = _Need(book.instruments, end, *map(monotonic, times))
+        self.newest: dict[str, datetime] = {}  # The end of each instrument's newest stored bar.
+        self.requests: dict[str, Future[Fetched]] = {}  # Those that are under way, by instrument.
+        self._errors: dict[str, FeedError] = {}
+        self._next_request: dict[str, tuple[float, float]] = {}  # When, and the pause after it.
+        self._write: int | None = -1
+        self._read_the_store()
 
-    def issue(
-        self, workspace: Workspace, request: Request, stop: threading.Event
-    ) -> Issued | Exception | None:
-        """Issue a request without waiting for bars, together with any others that are ready."""
-        self.workspace = workspace
-        return self._outcome(_Wait((), request.checkpoint, 0, 0, 0, 0, stop, request)).result
-
-    def _outcome(self, wait: _Wait) -> Waited:
-        with self._lock:
-            self._waits.append(wait)
-            if not self._watching:
-                self._watching = True
-                threading.Thread(target=self._watch, name=THREAD_NAME, daemon=True).start()
-        return wait.done.result()
-
-    @property
-    def in_a_rush(self) -> bool:
-        """Whether forecasts are being made, or their bars are expected at any moment.
-
-        A rush that goes on and on no longer counts, so that other work is never starved.
-        """
+    def to_request(self) -> list[str]:
+        """List the instruments whose vendors should be asked now."""
         now = time.monotonic()
-        rushing = self._working or any(
-            wait.request and -_RUSH_BEFORE < now - wait.expected < _RUSH_AFTER
-            for wait in self._waits
-        )
-        self._rush_began = began = (self._rush_began or now) if rushing else 0.0
-        return rushing and now < began + _LONGEST_RUSH
+        due = (need for need in self.books.values() if need.expected <= now)
+        wanted = {name for need in due for name in self._lacking(need) if name in self._vendors}
+        idle = wanted - self.requests.keys()
+        return [name for name in idle if self._next_request.get(name, (0, 0))[0] <= now]
 
-    def give_way(self) -> None:
-        """Let a rush pass. Python runs one thread at a time, so any other work would slow it."""
-        while self.in_a_rush:
-            time.sleep(_SLOW_TURN)
-
-    @contextmanager
-    def in_background(self) -> Iterator[None]:
-        """Take a turn at heavy work, such as a fit: two at a time, and not during a rush."""
-        with self._background:
-            self.give_way()
-            yield
-
-    def _watch(self) -> None:
-        arrivals, pollers = Arrivals(), dict[datetime, Poller]()
-        while waits := self._open_waits():
+    def answers(self) -> list[Fetched]:
+        """Take the vendors' answers that have come. After a refusal there is no other request."""
+        fetched = []
+        for name in [name for name, request in self.requests.items() if request.done()]:
+            _, pause = self._next_request.get(name, (0, FIRST_PAUSE))
+            rest: float | None = 0
             try:
-                self._turn(waits, arrivals, pollers)
-            except Exception as error:  # Each run reports it as its own failure.
-                for wait in (wait for wait in waits if not wait.done.done()):
-                    wait.done.set_exception(error)
-            finally:
-                self._working = False
-            if left := [wait.expected for wait in waits if not wait.done.done()]:
-                time.sleep(_QUICK_TURN if min(left) < time.monotonic() + 1 else _SLOW_TURN)
+                fetched.append(self.requests.pop(name).result())
+                self._errors.pop(name, None)
+            except FeedError as error:
+                self._errors[name], rest = error, error.retry_after
+            again = float("inf") if rest is None else time.monotonic() + max(pause, rest)
+            self._next_request[name] = again, min(2 * pause, _LONGEST_PAUSE)
+        return fetched
 
-    def _open_waits(self) -> list[_Wait]:
-        with self._lock:
-            for wait in self._waits:
-                if wait.stop.is_set() and not wait.done.done():
-                    wait.done.set_exception(Stopped())
-            self._waits = [wait for wait in self._waits if not wait.done.done()]
-            self._watching = bool(self._waits)
-            return list(self._waits)
+    def note(self, reports: Iterable[IngestReport]) -> None:
+        """Learn from the run's own imports how far the bars reach, which spares a query."""
+        for report in reports:
+            for name, tally in report.instruments.items():
+                self.newest[name] = max(tally.span[1], self.newest.get(name, tally.span[1]))
 
-    def _turn(
-        self, waits: list[_Wait], arrivals: Arrivals, pollers: dict[datetime, Poller]
-    ) -> None:
-        # The time and the vendors are noted first, so that the last look begins after both.
-        workspace, now = self.workspace, time.monotonic()
-        answering = self._ask_vendors(waits, arrivals, pollers, now)
-        if any(arrivals.lacking(wait.instruments, wait.end) for wait in waits):
-            self._working = arrivals.has_news(workspace)
-            arrivals.look(workspace, min(wait.end for wait in waits if wait.instruments))
+    def take_ready(self) -> dict[str, dict[str, FeedError]]:
+        """Remove the books whose bars have come, or whose time is up.
 
-        def is_over(wait: _Wait) -> bool:
-            unanswered = wait.end in answering and now < wait.began + _FIRST_ANSWER_WITHIN
-            given_up = now >= wait.gives_up and not unanswered
-            complete = not arrivals.lacking(wait.instruments, wait.end)
-            due = time.monotonic() >= wait.not_before
-            return due and (complete or given_up) and not wait.stop.is_set()
+        Each comes with its vendors' errors about the bars that it still lacks.
+        """
+        now, ready = time.monotonic(), {}
+        self._read_the_store()
+        for name, need in list(self.books.items()) if now >= self._due else ():
+            lacking = self._lacking(need)
+            unanswered = [i for i in lacking if i in self._vendors and i not in self._next_request]
+            gives_up = max(need.gives_up, self._began + _FIRST_ANSWER_WITHIN * bool(unanswered))
+            if not lacking or now >= gives_up:
+                del self.books[name]
+                errors = {i: FeedError(f"The vendor of {i} has not answered.") for i in unanswered}
+                ready[name] = errors | {i: self._errors[i] for i in lacking if i in self._errors}
+        return ready
 
-        over = [wait for wait in waits if is_over(wait)]
-        requests = {wait: wait.request for wait in over if wait.request}
-        results: dict[_Wait, Issued | Exception] = {}
-        if requests:
-            self._working, replayed = True, replay_clock(workspace)
-            issued = issue_together(workspace, list(requests.values()), now=replayed)
-            results = dict(zip(requests, issued, strict=True))
-        for wait in over:
-            errors = pollers[wait.end].errors if wait.end in pollers else {}
-            lacking = arrivals.lacking(wait.instruments, wait.end)
-            pulled = Pulled(errors={name: errors[name] for name in lacking if name in errors})
-            wait.done.set_result(Waited(pulled, results.get(wait)))
+    def pause(self) -> None:
+        """Sleep for a moment: a short one, once any bar is expected."""
+        soon = any(need.expected < time.monotonic() + 1 for need in self.books.values())
+        time.sleep(_QUICK_LOOK if soon else _SLOW_LOOK)
 
-    def _ask_vendors(
-        self, waits: list[_Wait], arrivals: Arrivals, pollers: dict[datetime, Poller], now: float
-    ) -> set[datetime]:
-        """Ask for the bars that are due. Return the ends of those whose answer is still to come."""
-        wanted = defaultdict[datetime, list[str]](list)
-        for wait in waits:
-            if wait.instruments and now >= wait.expected:
-                wanted[wait.end] += arrivals.lacking(wait.instruments, wait.end)
-        for end in pollers.keys() - wanted.keys():
-            del pollers[end]
-        for end, instruments in wanted.items():
-            if end not in pollers:
-                pollers[end] = Poller(self.workspace)
-            pollers[end].poll(instruments, wait=0)
-        return {end for end, poller in pollers.items() if poller.busy}
+    def _lacking(self, need: _Need) -> list[str]:
+        return [i for i in need.instruments if i not in self.newest or self.newest[i] < need.end]
 
-
-_watchers: dict[Path, Watcher] = {}
-
-
-def watcher_of(workspace: Workspace) -> Watcher:
-    """Return this process's watcher of a workspace."""
-    return _watchers.setdefault(workspace.root, Watcher(workspace))
-
-
-def wait_for_bars(
-    workspace: Workspace, name: str, end: datetime, not_before: datetime, stop: threading.Event
-) -> Pulled:
-    """Take in bars until each of the book's instruments has reached `end`, or the wait is over.
-
-    It returns the errors of the vendors whose bars did not come.
-    """
-    return watcher_of(workspace).wait(workspace, name, end, not_before, stop).pulled
+    def _read_the_store(self) -> None:
+        """See what other processes have stored, if a bar is lacking and there was any write."""
+        ends = [need.end for need in self.books.values() if self._lacking(need)]
+        if ends and (write := last_write(self._root)) != self._write:
+            with reading(self._root) as reader:
+                self.newest |= newest_bars(reader, min(ends) - timedelta(days=1))
+            self._write = write

@@ -1,25 +1,33 @@
-"""Issue checkpoints' forecasts: load the fit, read today's returns, condition, store, publish."""
+"""Issue checkpoints: accumulate today's RV, condition each book's fit on it, and publish."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import date, datetime
 from typing import Literal
 
 import polars as pl
 
-from rvcast.pipeline.common.errors import RvcastError, StoreError
+from rvcast.pipeline.common.digest import digest
+from rvcast.pipeline.common.errors import StoreError
 from rvcast.pipeline.market import clock
+from rvcast.pipeline.market.grid import Grid
 from rvcast.pipeline.market.sessions import Session
 from rvcast.pipeline.market.times import grid_time
 from rvcast.pipeline.models.condition import condition
+from rvcast.pipeline.models.spec import Spec
 from rvcast.pipeline.steps.fit import fit_book
-from rvcast.pipeline.steps.loaded_fits import LoadedFits
+from rvcast.pipeline.steps.instruments import refuse_unknown_instruments
+from rvcast.pipeline.steps.loaded_fits import LoadedFit, LoadedFits
 from rvcast.pipeline.steps.positions import book_positions
 from rvcast.pipeline.store.checkpoints import TodaysReturns, add_checkpoints, read_checkpoints
 from rvcast.pipeline.store.derive import book_columns
+from rvcast.pipeline.store.files import StoreFiles
 from rvcast.pipeline.store.history import spec_of
+from rvcast.pipeline.store.lock import task_lock
 from rvcast.pipeline.store.risk import RISK_TABLES
 from rvcast.pipeline.store.transaction import transaction
+from rvcast.pipeline.store.writer import Store
 from rvcast.pipeline.workspace.folder import Workspace
 
 Origin = Literal["scheduled", "manual"]
@@ -32,7 +40,7 @@ class Request:
     """A checkpoint to issue. Its `ok` rows become `late` if it is issued after `deadline`."""
 
     book: str
-    session: Session
+    session: Session = field(compare=False)
     checkpoint: datetime
     origin: Origin = "manual"
     deadline: datetime | None = None
@@ -55,8 +63,140 @@ class Issued:
     warnings: Sequence[str] = ()  # What is wrong with the positions file.
 
 
-class NotFitted(RvcastError):
-    """The book has no current fit for the session, so `fit_book` must run first."""
+class Batch:
+    """A batch of checkpoints is issued together, and each of them fails on its own.
+
+    Call `accumulate`, `forecast` and `publish` in that order. `results` then has every request.
+    An issued forecast is a record: asked for again, it is returned as it is. A `preview` is
+    computed afresh and not stored. `now` replaces the wall clock in a replay. An `urgent` batch
+    goes ahead of the writes that are waiting.
+    """
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        requests: Sequence[Request],
+        *,
+        preview: bool = False,
+        now: datetime | None = None,
+        urgent: bool = True,
+    ) -> None:
+        self._workspace, self._requests = workspace, requests
+        self._preview, self._now, self._urgent = preview, now, urgent
+        self._inputs: dict[Request, tuple[LoadedFit, Spec, Grid]] = {}
+        self._drafts: dict[Request, tuple[Tables, Sequence[str]]] = {}
+        self.results: dict[Request, Issued | Exception] = {}
+
+    def accumulate(self) -> None:
+        """Read each session's returns so far, and its fit. A book that lacks one is fitted."""
+        while unfitted := self._read():
+            for request in unfitted:
+                with self._failing_alone(request):
+                    fit_once(self._workspace, request.book, request.session.date, self._now)
+
+    def forecast(self) -> None:
+        """Condition each fit on its session so far. The store is not locked meanwhile."""
+        for request, inputs in self._inputs.items():
+            with self._failing_alone(request):
+                self._drafts[request] = self._forecast(request, *inputs)
+                if self._preview:
+                    self.results[request] = self._issued(request, "previewed")
+
+    def publish(self) -> None:
+        """Store the forecasts in one transaction, so that they become queryable together."""
+        if drafts := [request for request in self._drafts if request not in self.results]:
+            self._store(drafts)
+
+    def _read(self) -> list[Request]:
+        """Read what is still lacking, and return a request of each book that must be fitted."""
+        unfitted: dict[str, Request] = {}
+        wanted = [r for r in self._requests if r not in self.results and r not in self._inputs]
+        with transaction(self._workspace, urgent=self._urgent) as store:
+            self.results |= (issued := {} if self._preview else _on_record(store, wanted))
+            fits = LoadedFits(store, self._workspace)
+            returns = TodaysReturns(store, {request.book for request in wanted})
+            for request in (request for request in wanted if request not in issued):
+                with self._failing_alone(request):
+                    name, session = request.book, request.session
+                    book = self._workspace.book(name).on(session.date)
+                    spec, today = spec_of(self._workspace, book), returns.of(name, book, session)
+                    refuse_unknown_instruments(store, name, book, today)
+                    if loaded := fits.get(name, spec, session.date):
+                        self._inputs[request] = loaded, spec, today
+                    else:
+                        unfitted.setdefault(name, request)
+        return list(unfitted.values())
+
+    def _forecast(
+        self, request: Request, loaded: LoadedFit, spec: Spec, today: Grid
+    ) -> tuple[Tables, Sequence[str]]:
+        """Return one checkpoint's rows, labelled for the store, and its positions' problems."""
+        name, session = request.book, request.session
+        book = self._workspace.book(name).on(session.date)
+        held = book_positions(self._workspace, name)
+        tables = condition(loaded.fit, spec, today, session, request.checkpoint, held.portfolios)
+
+        now = self._now or clock.now()
+        late = request.deadline is not None and now > request.deadline
+        source = {"origin": pl.lit(request.origin), "fit_id": pl.lit(loaded.fit_id)}
+        labels = dict.fromkeys(RISK_TABLES, source)
+        labels["forecasts"] = {
+            **book_columns(name, book),
+            **source,
+            "status": pl.col("status").replace("ok", "late") if late else pl.col("status"),
+            "issued_at": pl.lit(now),
+        }
+        tables = {
+            table: rows.with_columns(**{"book": pl.lit(name)} | labels.get(table, {}))
+            for table, rows in tables.items()
+        }
+        return tables, held.problems
+
+    def _store(self, requests: list[Request]) -> None:
+        try:
+            with transaction(self._workspace, urgent=self._urgent) as store:
+                issued = _on_record(store, requests)  # Another process may have been quicker.
+                add_checkpoints(store, (self._drafts[r][0] for r in requests if r not in issued))
+        except StoreError:
+            raise
+        except Exception as error:  # The store has refused one book's rows, and does not say whose.
+            if len(requests) == 1:
+                self.results[requests[0]] = error
+            else:
+                for request in requests:
+                    self._store([request])
+        else:
+            self.results |= {request: self._issued(request, "stored") for request in requests}
+            self.results |= issued
+
+    def _issued(self, request: Request, outcome: Outcome) -> Issued:
+        tables, problems = self._drafts[request]
+        which = request.book, request.session, request.checkpoint
+        return Issued(*which, tables["forecasts"], outcome, tables, problems)
+
+    @contextmanager
+    def _failing_alone(self, request: Request) -> Iterator[None]:
+        try:
+            yield
+        except StoreError:
+            raise
+        except Exception as error:  # Whatever it is, it is this book's alone.
+            self.results[request] = error
+
+
+def _on_record(store: Store, requests: Sequence[Request]) -> dict[Request, Issued]:
+    rows = read_checkpoints(store, [request.key for request in requests])
+    return {
+        r: Issued(r.book, r.session, r.checkpoint, rows[r.key], "already issued")
+        for r in requests
+        if r.key in rows
+    }
+
+
+def fit_once(workspace: Workspace, name: str, day: date, now: datetime | None) -> dict[str, object]:
+    """Fit as `fit_book` does. Processes that need the same fit queue here, and find it made."""
+    with task_lock(StoreFiles(workspace.root), f"fit-{digest(name)}"):
+        return fit_book(workspace, name, day, now)
 
 
 def issue_together(
@@ -67,88 +207,12 @@ def issue_together(
     now: datetime | None = None,
     urgent: bool = True,
 ) -> list[Issued | Exception]:
-    """Issue these checkpoints in one transaction and one publish. Each fails on its own.
-
-    An issued forecast is a record: asked for again, it is returned as it is. A preview is computed
-    afresh and not stored. `now` replaces the wall clock in a replay. An `urgent` write goes
-    ahead of those that are waiting.
-    """
-    wanted = {request.key: request for request in requests}
-    results: dict[tuple[str, datetime], Issued | Exception] = {}
-    try:
-        with transaction(workspace, urgent=urgent) as store:  # It publishes as it ends.
-            on_record = read_checkpoints(store, () if preview else wanted)
-            fits = LoadedFits(store, workspace)
-            returns = TodaysReturns(store, {request.book for request in requests})
-            for key, request in wanted.items():
-                if key in on_record:
-                    which = request.book, request.session, request.checkpoint
-                    results[key] = Issued(*which, on_record[key], "already issued")
-                    continue
-                try:
-                    results[key] = _forecast(workspace, request, fits, returns, preview, now)
-                except Exception as error:  # Whatever it is, it is this book's alone.
-                    results[key] = error
-            if not preview:
-                add_checkpoints(
-                    store, (r.tables for r in results.values() if isinstance(r, Issued))
-                )
-    except Exception as error:
-        if len(requests) == 1 or isinstance(error, StoreError):
-            return [error] * len(requests)
-        # The store has refused one book's rows, and does not say whose.
-        return [issue_together(workspace, [one], preview=preview, now=now)[0] for one in requests]
-    return [results[request.key] for request in requests]
-
-
-def _forecast(
-    workspace: Workspace,
-    request: Request,
-    fits: LoadedFits,
-    returns: TodaysReturns,
-    preview: bool,
-    now: datetime | None,
-) -> Issued:
-    """Condition one book's fit on today's returns, and label the rows for the store."""
-    name, session = request.book, request.session
-    book = workspace.book(name).on(session.date)
-    spec = spec_of(workspace, book)
-    if (loaded := fits.get(name, spec, session.date)) is None:
-        raise NotFitted(f'Book "{name}" has no fit for {session.date}. Run `rvcast fit`.')
-    today = returns.of(name, book, session)
-    held = book_positions(workspace, name)
-    tables = condition(loaded.fit, spec, today, session, request.checkpoint, held.portfolios)
-
-    now = now or clock.now()
-    late = request.deadline is not None and now > request.deadline
-    source = {"origin": pl.lit(request.origin), "fit_id": pl.lit(loaded.fit_id)}
-    labels = dict.fromkeys(RISK_TABLES, source)
-    labels["forecasts"] = {
-        **book_columns(name, book),
-        **source,
-        "status": pl.col("status").replace("ok", "late") if late else pl.col("status"),
-        "issued_at": pl.lit(now),
-    }
-    tables = {
-        table: rows.with_columns(**{"book": pl.lit(name)} | labels.get(table, {}))
-        for table, rows in tables.items()
-    }
-    outcome: Outcome = "previewed" if preview else "stored"
-    which = name, session, request.checkpoint
-    return Issued(*which, tables["forecasts"], outcome, tables, held.problems)
-
-
-def issue_fitting(
-    workspace: Workspace, request: Request, *, preview: bool = False, now: datetime | None = None
-) -> Issued:
-    """Issue one checkpoint, fitting its book first if need be, and raise what goes wrong."""
-    while True:
-        [result] = issue_together(workspace, [request], preview=preview, now=now)
-        if isinstance(result, Issued):
-            return result
-        if not isinstance(result, NotFitted):
-            raise result
-        fit_book(workspace, request.book, request.session.date, now)
+    """Take a `Batch` through its three stages, and return each request's result."""
+    batch = Batch(workspace, requests, preview=preview, now=now, urgent=urgent)
+    batch.accumulate()
+    batch.forecast()
+    batch.publish()
+    return [batch.results[request] for request in requests]
 
 
 def issue(
@@ -161,7 +225,10 @@ def issue(
     preview: bool = False,
     now: datetime | None = None,
 ) -> Issued:
-    """Forecast one book from the last grid time at or before `at`."""
+    """Forecast one book from the last grid time at or before `at`, and raise what goes wrong."""
     session, checkpoint = grid_time(name, workspace.book(name), at)
     request = Request(name, session, checkpoint, origin, clock.instant(0) if late else None)
-    return issue_fitting(workspace, request, preview=preview, now=now)
+    [result] = issue_together(workspace, [request], preview=preview, now=now)
+    if isinstance(result, Exception):
+        raise result
+    return result

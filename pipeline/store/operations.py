@@ -5,6 +5,7 @@ from datetime import date, datetime
 
 import polars as pl
 
+from rvcast.pipeline.store import imports
 from rvcast.pipeline.store.files import query_text
 from rvcast.pipeline.store.reader import Reader
 from rvcast.pipeline.store.writer import Store
@@ -19,10 +20,25 @@ def add_runs(store: Store, runs: pl.DataFrame, keep_from: datetime) -> None:
     store.append("runs", runs)
 
 
+def log_unread_lines(store: Store, source: str, details: list[str], now: datetime) -> None:
+    """Log these findings as an import that stored no bar, unless they are on record already."""
+    rows = [(None, None, "unread_row", "set aside", detail) for detail in details]
+    findings = imports.unlogged(store, pl.DataFrame(rows, imports.ISSUE_SCHEMA, orient="row"))
+    if findings.height:
+        row = {"import_id": imports.next_import_id(store), "imported_at": now, "sources": [source]}
+        counts = {"new": 0, "revised": 0, "unchanged": 0, "set_aside": findings.height}
+        imports.log_import(store, {**row, "instruments": [], **counts}, findings)
+
+
 def newest_bars(reader: Reader, since: datetime) -> dict[str, datetime]:
     """Return the end of each instrument's newest bar, if that is after `since`."""
     query = "SELECT instrument, max(ts) FROM raw_bars WHERE ts > ? GROUP BY instrument"
     return dict(reader.rows(query, [since]))
+
+
+def instruments_with_bars(source: Reader | Store, table: str = "raw_bars") -> set[str]:
+    """Name every instrument that has a bar. The store's own table of them is called `bars`."""
+    return {name for (name,) in source.rows(f"SELECT DISTINCT instrument FROM {table}")}
 
 
 def import_sources(reader: Reader) -> list[str]:
@@ -90,15 +106,31 @@ def first_scheduled(reader: Reader) -> dict[str, datetime]:
     return dict(reader.rows(query))
 
 
-def cancelled_runs(reader: Reader, since: datetime) -> set[tuple[str, str | None, datetime]]:
-    """Return the flow, book and due time of each run that an operator has cancelled."""
-    query = "SELECT flow, book, scheduled_for FROM runs WHERE state = ? AND scheduled_for >= ?"
-    return set(reader.rows(query, ["cancelled", since]))
+def runs_ended(
+    reader: Reader, since: datetime, *states: str
+) -> set[tuple[str, str | None, datetime]]:
+    """Return the flow, book and due time of each run that has ended in one of these states."""
+    query = "SELECT flow, book, scheduled_for FROM runs WHERE state IN ? AND scheduled_for >= ?"
+    return set(reader.rows(query, [list(states), since]))
 
 
-def standing_failures(reader: Reader, flows: Sequence[str]) -> list[tuple[str | None, str, str]]:
+def logged_runs(reader: Reader) -> set[str]:
+    return {run_id for (run_id,) in reader.rows("SELECT DISTINCT run_id FROM runs")}
+
+
+def scored_forecasts(reader: Reader, since: date) -> dict[tuple[str, date], int]:
+    """Count, by book and session, the live forecasts that have been scored."""
+    rows = reader.rows(
+        "SELECT book, session_date, sum(forecasts) FROM scores "
+        "WHERE source = 'live' AND session_date >= ? GROUP BY book, session_date",
+        [since],
+    )
+    return {(book, day): count for book, day, count in rows}
+
+
+def standing_failures(reader: Reader) -> list[tuple[str | None, str, str]]:
     """Return the book, flow and error of each last run that failed and is not yet made good."""
-    return reader.rows(query_text("standing_failures"), [list(flows)])
+    return reader.rows(query_text("standing_failures"))
 
 
 def newest_fits(reader: Reader) -> dict[str, tuple[date, str | None]]:

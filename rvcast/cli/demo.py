@@ -38,7 +38,8 @@ def demo(
     ] = Path("rvcast-demo"),
 ) -> None:
     """Simulate three years of FTSE and DAX futures, and forecast one day of them."""
-    from rvcast.flows.server import prefect_api, sole_server
+    from rvcast.flows.server import prefect_api
+    from rvcast.pipeline.serving.configuration import sole_server
     from rvcast.pipeline.serving.demo import claim, simulate_market, start_afresh
 
     root = claim(workspace)

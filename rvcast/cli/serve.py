@@ -1,6 +1,5 @@
 """The command `rvcast serve` runs a workspace unattended."""
 
-import logging
 import os
 import signal
 import threading
@@ -41,36 +40,42 @@ def serve(
 def _serve(
     workspace: "Workspace", host: str, port: int, prefect_port: int, stop: threading.Event
 ) -> None:
-    from rvcast.flows.server import prefect_api, sole_server
+    from rvcast.flows.server import prefect_api
     from rvcast.pipeline.serving.alerts import Alerter
-    from rvcast.pipeline.serving.attempt import THREAD_NAME
-    from rvcast.pipeline.serving.feeds import check_feeds
+    from rvcast.pipeline.serving.configuration import sole_server
+    from rvcast.pipeline.serving.feeds import vendors_of
     from rvcast.pipeline.serving.replay import replay_clock
+    from rvcast.pipeline.serving.runs import log, log_to_stderr
+    from rvcast.pipeline.workspace.state import cannot_write
 
     if replay_clock(workspace):
         raise RvcastError(
             f"{workspace.root} is the demo's, and its clock stands on a simulated day. Run "
             "`rvcast demo --serve`, or start a workspace of your own with `rvcast init DIR`."
         )
-    check_feeds(workspace)
-    alerter, log = Alerter(workspace), _log_to_stderr()
+    try:
+        workspace.inbox.mkdir(exist_ok=True)
+    except OSError as error:
+        raise cannot_write(workspace.inbox, error) from None
+    vendors_of(workspace)
+    alerter = Alerter(workspace)
+    log_to_stderr()
     with sole_server(workspace.root), monitor_at(workspace, host, port) as monitor:
         log.info("Starting Prefect")
         with prefect_api(workspace, prefect_port, stop) as api:
-            from rvcast.flows.supervisor import Supervisor
+            from rvcast.flows.watchdog import Watchdog
 
-            supervisor = Supervisor(workspace, api, alerter, stop)
+            watchdog = Watchdog(workspace, api, stop)
             print(
                 f"Serving {', '.join(workspace.settings.books)}. Ctrl-C stops.\n"
                 f"Monitor: {monitor}\nPrefect: {api.ui}\nInbox:   {workspace.inbox}\n"
                 f"SQL:     {workspace.catalogue}",
                 flush=True,
             )
-            supervisor.run()
+            watchdog.run(alerter)
     log.info("Stopped")
-    if any(thread.name == THREAD_NAME for thread in threading.enumerate()):
-        # Python would wait for it, or abort within DuckDB. A write that is cut off is rolled back.
-        os._exit(0)
+    # A thread may be at work, for which Python would wait. A write that is cut off is rolled back.
+    os._exit(0)
 
 
 def monitor_at(workspace: "Workspace", host: str, port: int) -> AbstractContextManager[str]:
@@ -97,12 +102,3 @@ def stop_on_signals() -> Iterator[threading.Event]:
     finally:
         for number, handler in zip(signals, before, strict=True):
             signal.signal(number, handler)
-
-
-def _log_to_stderr() -> logging.Logger:
-    handler, log = logging.StreamHandler(), logging.getLogger("rvcast")
-    handler.setFormatter(logging.Formatter("{asctime} {levelname:<7} {message}", "%F %T%z", "{"))
-    log.addHandler(handler)
-    log.setLevel(logging.INFO)
-    log.propagate = False
-    return log

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from prometheus_client import CollectorRegistry, Gauge, generate_latest
 
 from rvcast.monitor.source import Source
+from rvcast.pipeline.serving.timetable import timeouts
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -41,13 +42,13 @@ def exposition(source: Source) -> bytes:
     )
     latency = gauge(
         "checkpoint_latency_seconds",
-        "The time from that checkpoint to its forecast, if it was scheduled.",
+        "The time from that checkpoint to its forecast, if that was scheduled and on time.",
         ("book",),
     )
     for row in latest.unique("book").iter_rows(named=True):
         checkpoint.labels(row["book"]).set(row["checkpoint"].timestamp())
-        if row["origin"] == "scheduled":
-            waited = row["issued_at"] - row["checkpoint"]
+        waited, book = row["issued_at"] - row["checkpoint"], settings.books[row["book"]]
+        if row["origin"] == "scheduled" and waited <= timeouts(views.workspace, book).late_after:
             latency.labels(row["book"]).set(max(0, waited.total_seconds()))
 
     keys = ("book", "instrument", "horizon")

@@ -16,10 +16,10 @@ from rvcast.pipeline.market import clock
 from rvcast.pipeline.market.sessions import Session, session_on
 from rvcast.pipeline.reporting.annualise import forecast_vol
 from rvcast.pipeline.serving import health
+from rvcast.pipeline.serving.configuration import in_force
 from rvcast.pipeline.store.files import query_text
 from rvcast.pipeline.store.reader import Reader, last_write, reading
 from rvcast.pipeline.workspace.folder import Workspace
-from rvcast.pipeline.workspace.paths import CONFIG_NAME
 from rvcast.pipeline.workspace.settings import Book
 
 _MOST_ANSWERS = 128
@@ -152,20 +152,18 @@ class Source:
     """The cache that all requests share, so that many open screens cost little more than one."""
 
     def __init__(self, workspace: Workspace) -> None:
-        self._workspace, self._config = workspace, b""
+        self._workspace = workspace
         self._answers: tuple[int | None, Answers] = (None, {})
         self._lasting: Answers = {}
-        self._health: tuple[int | None, float, list[health.Problem]] | None = None
+        self._health: tuple[object, float, list[health.Problem]] | None = None
         self._warnings: tuple[Workspace, float, list[health.Problem]] | None = None
         self._checking = threading.Lock()
 
     @property
     def workspace(self) -> Workspace:
         """The workspace, with its latest valid configuration, as `serve` has it."""
-        with suppress(ConfigError, OSError):
-            # Checking the settings of a hundred books would cost more than a page.
-            if (config := (self._workspace.root / CONFIG_NAME).read_bytes()) != self._config:
-                self._workspace, self._config = Workspace.open(self._workspace.root), config
+        with suppress(ConfigError):
+            self._workspace = in_force(self._workspace.root)
         return self._workspace
 
     def now(self) -> datetime:
@@ -184,9 +182,10 @@ class Source:
             yield Views(self.workspace, answers, self._lasting, stack)
 
     def problems(self) -> list[health.Problem]:
-        """Check the health after each write, and every few seconds: silence is a problem too."""
+        """Check the health after each change, and every few seconds: silence is a problem too."""
         with self._checking:
-            version, now = self.version(), time.monotonic()
+            version = self.version(), self.workspace, health.of_the_configuration(self._workspace)
+            now = time.monotonic()
             known = self._health
             if known is None or known[0] != version or now - known[1] > _HEALTH_SECONDS:
                 known = self._health = version, now, health.check(self.workspace)

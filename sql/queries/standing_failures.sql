@@ -1,7 +1,7 @@
--- One row per book and flow among $1 whose last run failed, unless a later run has done its work.
+-- One row per book and live flow whose last run failed, unless a later run has done its work.
 WITH latest AS (
     FROM runs
-    WHERE list_contains($1::VARCHAR[], flow) AND state <> 'cancelled'
+    WHERE flow <> 'backtest' AND state <> 'cancelled'
     QUALIFY row_number() OVER (PARTITION BY book, flow ORDER BY finished_at DESC) = 1
 )
 SELECT book, flow, error

@@ -10,13 +10,13 @@ from datetime import UTC, datetime, timedelta
 from unittest.mock import patch
 
 import pytest
+from rvcast.pipeline.serving.runner import Runner
 
 from benchmarks.desk import Desk, Rest, open_books, until
 from rvcast.flows.server import prefect_api
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.serving import health
 from rvcast.pipeline.serving.catch_up import books_behind
-from rvcast.pipeline.serving.runner import Runner
 from rvcast.pipeline.serving.runs import record_runs
 from rvcast.pipeline.workspace.folder import Workspace
 from tests.support import EU, at, empty_workspace, query
@@ -47,7 +47,6 @@ class Serve:
 
     def start(self, workspace):
         from prefect import get_client
-
         from rvcast.flows.dispatch import Dispatcher
 
         if self.runner is None:

@@ -1,8 +1,12 @@
 """Alerts, through the real HTTP clients and Apprise. Every request is turned to loopback."""
 
+import email.policy
 import io
 import json
 import logging
+import socket
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 
 import httpx
 import pytest
@@ -12,6 +16,7 @@ from typer.testing import CliRunner
 
 from rvcast.cli.alerts import alerts
 from rvcast.pipeline.common.errors import ConfigError
+from rvcast.pipeline.serving import channels
 from rvcast.pipeline.serving.alerts import WEBHOOK_VARIABLE, Alerter
 from rvcast.pipeline.serving.health import Problem
 from rvcast.pipeline.workspace.state import write_note
@@ -52,7 +57,8 @@ def hook(monkeypatch):
             request.url = httpx.URL(turned(request.url))
             with httpx.HTTPTransport() as direct:
                 response = handle(direct, request)
-                return httpx.Response(response.status_code, content=response.read())
+                status, headers = response.status_code, response.headers
+                return httpx.Response(status, headers=headers, content=response.read())
 
         def by_requests(self, request, send=requests.adapters.HTTPAdapter.send, **options):
             request.url = turned(request.url)
@@ -61,6 +67,7 @@ def hook(monkeypatch):
         monkeypatch.setattr(httpx.HTTPTransport, "handle_request", by_httpx)
         monkeypatch.setattr(requests.adapters.HTTPAdapter, "send", by_requests)
         monkeypatch.setenv(WEBHOOK_VARIABLE, WEBHOOK)
+        monkeypatch.setattr(channels, "PACE_SECONDS", 0)
         yield server
 
 
@@ -90,7 +97,7 @@ def shown(post):
     if "routing_key" in post:
         return post["payload"]["summary"]
     if "content" in post:
-        return post["content"]
+        return post["content"].splitlines()[-1]  # The subject is above it.
     if post.get("type") == "message":
         [attachment] = post["attachments"]
         assert attachment["contentType"] == "application/vnd.microsoft.card.adaptive"
@@ -214,7 +221,7 @@ def test_each_of_several_addresses_is_told_once(hook, desk, monkeypatch):
     Alerter(desk).report([STALE])
     monkeypatch.setenv(WEBHOOK_VARIABLE, f"{DISCORD}, {WEBHOOK}\n{PAGERDUTY}")
     Alerter(desk).report([STALE])
-    hosts = [path.split("/")[1] for path in hook.paths]
+    hosts = sorted(path.split("/")[1] for path in hook.paths)
     assert hosts == ["alerts.test", "discord.com", "events.pagerduty.com"]
 
 
@@ -226,6 +233,54 @@ def test_an_address_that_is_down_is_not_tried_for_every_book(hook, desk):
     hook.status = 200
     alerter.report(problems)
     assert [post["book"] for post in hook.posts[3:]] == [problem.book for problem in problems]
+
+
+def test_an_outage_of_many_books_is_paced_waits_as_it_is_asked_and_loses_none(
+    hook, desk, monkeypatch
+):
+    monkeypatch.setattr(channels, "PACE_SECONDS", 0.05)
+    hook.limits = ["0.3", "Wed, 21 Oct 2015 07:28:00 GMT"]
+    Alerter(desk).report([Problem(f"b{n}", "stale_feed", "", "") for n in range(4)])
+    assert [post["book"] for post in hook.posts] == ["b0", "b0", "b0", "b1", "b2", "b3"]
+    pauses = [later - earlier for earlier, later in pairwise(hook.times)]
+    assert pauses[0] >= 0.3
+    assert min(pauses) >= 0.05
+
+
+def test_a_long_rest_holds_up_nothing_and_is_kept(hook, desk):
+    alerter, hook.limits = Alerter(desk), ["3600"]
+    alerter.report([STALE, DISK])
+    alerter.report([STALE, DISK])
+    assert len(hook.posts) == 1
+
+
+def test_discords_thread_is_kept(hook, desk, monkeypatch):
+    monkeypatch.setenv(WEBHOOK_VARIABLE, f"{DISCORD}?thread_id=987")
+    Alerter(desk).report([STALE])
+    assert "thread_id=987" in hook.paths[0]
+
+
+def test_mail_has_a_subject(desk, monkeypatch):
+    with socket.create_server(("127.0.0.1", 0)) as server, ThreadPoolExecutor(1) as pool:
+
+        def receive():
+            """Speak just enough SMTP to take one message."""
+            server.settimeout(60)
+            with server.accept()[0] as connection, connection.makefile("rb") as lines:
+                connection.sendall(b"220 ready\r\n")
+                while next(lines).strip().upper() != b"DATA":
+                    connection.sendall(b"250 ok\r\n")
+                connection.sendall(b"354 go on\r\n")
+                text = b"".join(iter(lines.readline, b".\r\n"))
+                connection.sendall(b"250 ok\r\n221 bye\r\n")
+                lines.readline()
+            return email.message_from_bytes(text, policy=email.policy.default)
+
+        received, port = pool.submit(receive), server.getsockname()[1]
+        address = f"mailto://127.0.0.1:{port}?from=a@desk.test&to=b@desk.test&mode=insecure"
+        monkeypatch.setenv(WEBHOOK_VARIABLE, address)
+        Alerter(desk).report([STALE])
+    assert received.result()["subject"] == "rvcast (desk, book eu): stale feed"
 
 
 @pytest.mark.parametrize(

@@ -138,6 +138,32 @@ def test_a_bad_line_does_not_cost_a_growing_file_its_place(desk, clock):
     assert not inbox.collect(desk).rejected
     append(desk, line(31))
     assert len(closes(desk)) == 31
+    assert "connection lost" in str(query(desk, "FROM data_issues").rows())
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "symbol,time,close\nFTSE,12 Mar 2025 09:05 UTC,8000\nFTSE,12 Mar 2025 09:10 UTC,8001\n",
+        "FTSE,12 Mar 2025 09:05 UTC,8000\nFTSE,12 Mar 2025 09:10 UTC,8001\n",
+        '{"error": "limit reached"}',
+        '{"error": "limit reached", "time": "soon"}\n',
+        "Sorry, try again later\n",
+        '{"symbol": "FTSE", "bar_end": "2025-03-12T09:05Z", "close": 8000}\n',
+        HEADER,
+        "",
+    ],
+)
+def test_every_file_is_stored_or_rejected_in_the_end(desk, clock, content):
+    append(desk, content)
+    for wait in (
+        inbox.ABANDONED_AFTER,
+        inbox.REJECT_AFTER,
+        inbox.FIRST_BAR_WITHIN * (content in HEADER),
+    ):
+        clock.ahead += wait
+        inbox.collect(desk)
+    assert bool(closes(desk)) != bool(inbox.rejected_files(desk))
 
 
 def test_a_bar_that_was_forming_when_written_is_not_used_however_late_it_is_read(desk):

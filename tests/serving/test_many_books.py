@@ -9,18 +9,17 @@ import pytest
 
 from benchmarks.desk import until
 from rvcast.pipeline.common.errors import NotEnoughHistory, UsageError
-from rvcast.pipeline.serving import settling, work
-from rvcast.pipeline.serving.attempt import Attempt
 from rvcast.pipeline.serving.replay import set_replay_clock
 from rvcast.pipeline.serving.scheduled import scheduled_request
-from rvcast.pipeline.serving.waiting import watcher_of
 from rvcast.pipeline.sources.simulated import simulate
 from rvcast.pipeline.steps import checkpoint
-from rvcast.pipeline.steps.checkpoint import Issued, NotFitted, issue, issue_together
+from rvcast.pipeline.steps.checkpoint import Issued, issue, issue_together
 from rvcast.pipeline.steps.fit import fit_book
 from rvcast.pipeline.steps.ingest.load import ingest_bars
+from rvcast.pipeline.steps.settle import settle_books
 from rvcast.pipeline.workspace.folder import Workspace
 from tests.support import at, empty_workspace, query
+from tests.without_prefect import run_flow
 
 DAY, NOON, BOOKS = date(2025, 4, 14), at("2025-04-14 12:00").astimezone(UTC), ("a", "b", "c")
 CONFIG = "simulated = true\n[serve]\nwait_seconds = 600\n" + "".join(
@@ -65,26 +64,25 @@ def test_books_are_issued_in_one_write_and_a_late_bar_or_a_failure_delays_no_oth
         (draft := desk.inbox / "bars.tmp").write_text("symbol,bar_end,close\n" + "".join(rows))
         draft.rename(desk.inbox / f"{instruments[0]}.csv")
 
-    with ThreadPoolExecutor(4) as pool:
-        runs = {name: pool.submit(work.checkpoint, Attempt(desk, NOON), name) for name in BOOKS}
-        until(lambda: len(watcher_of(desk)._waits) == len(BOOKS), 120, pause=0.01)
-        deliver("A", "C")
-        assert runs["a"].result(120) is runs["c"].result(120) is None
-        assert writes(desk) == [["a", "c"]]
-        with pytest.raises(NotEnoughHistory):
-            work.checkpoint(Attempt(desk, NOON - timedelta(minutes=30)), "empty")
-        assert not runs["b"].done()
+    deliver("A", "C")
+    with ThreadPoolExecutor(1) as pool:
+        run = pool.submit(run_flow, "checkpoint", desk, books=[*BOOKS, "gone"])
+        assert until(lambda: writes(desk), 120, pause=0.05) == [["a", "c"]]
+        assert not run.done()
         deliver("B")
+    assert isinstance(run.exception(), UsageError)
+    logged = query(desk, "SELECT book, state FROM runs").rows()
+    assert dict(logged) == dict.fromkeys(BOOKS, "completed") | {"gone": "failed"}
     assert writes(desk) == [["a", "c"], ["b"]]
     assert query(desk, "SELECT DISTINCT status FROM forecasts").item() == "ok"
 
 
 def test_together_each_book_gets_the_forecast_that_it_gets_alone(desk):
     alone = [issue(desk, name, NOON, preview=True).rows["mean"] for name in BOOKS]
-    requests = [scheduled_request(desk, name, NOON) for name in (*BOOKS, "empty")]
+    requests = [scheduled_request(desk, name, NOON, {}) for name in (*BOOKS, "empty")]
     *together, empty = issue_together(desk, requests, now=NOON)
     assert all(one.equals(issued.rows["mean"]) for one, issued in zip(alone, together, strict=True))
-    assert isinstance(empty, NotFitted)
+    assert isinstance(empty, NotEnoughHistory)
     assert writes(desk) == [list(BOOKS)]
     for table in together[0].tables.keys() - {"portfolios"}:
         assert sorted(query(desk, f"SELECT DISTINCT book FROM stored.{table}")["book"]) == [*BOOKS]
@@ -103,7 +101,7 @@ def test_one_books_fault_is_its_own(desk, monkeypatch, fault):
         return tables | {"laws": tables["laws"].with_columns(law=pl.lit(None, pl.String))}
 
     monkeypatch.setattr(checkpoint, "condition", faulty)
-    results = issue_together(desk, [scheduled_request(desk, name, NOON) for name in BOOKS])
+    results = issue_together(desk, [scheduled_request(desk, name, NOON, {}) for name in BOOKS])
     assert [isinstance(result, Issued) for result in results] == [True, False, True]
     assert sorted(query(desk, "SELECT DISTINCT book FROM forecasts")["book"]) == ["a", "c"]
 
@@ -115,22 +113,27 @@ def test_a_fit_in_memory_gives_way_when_its_history_is_revised(desk, _fitted):
     assert issue(desk, "a", NOON, preview=True).rows["fit_id"][0] != before
 
 
+def test_a_run_serves_its_own_book_alone(desk, _fitted):
+    ingest_bars(desk, _fitted[1].filter(ts=NOON), "simulated", NOON)
+    run_flow("checkpoint", desk, book="b", books=list(BOOKS))
+    assert writes(desk) == [["b"]]
+
+
 def test_books_that_close_together_are_settled_together_and_fail_apart(desk, _fitted, monkeypatch):
-    issue_together(desk, [scheduled_request(desk, name, NOON) for name in BOOKS], now=NOON)
+    issue_together(desk, [scheduled_request(desk, name, NOON, {}) for name in BOOKS], now=NOON)
     set_replay_clock(desk, evening := NOON + timedelta(hours=2))
     ingest_bars(desk, _fitted[1], "simulated", evening)
-    settle_books, batches = settling.settle_books, []
+    run_flow("settle", desk, books=[])
+    batches = []
 
-    def counting(workspace, days, now):
+    def failing_for_b(workspace, days, now):
         batches.append(sorted(days))
+        if "b" in days:
+            raise FloatingPointError
         return settle_books(workspace, days, now)
 
-    monkeypatch.setattr(settling, "settle_books", counting)
-    for names in (BOOKS, ("a", "gone")):
-        with ThreadPoolExecutor(3) as pool, settling._turn:
-            runs = [pool.submit(settling.settle_with_others, desk, name, DAY) for name in names]
-            until(lambda n=names: len(settling._waiting[desk.root]) == len(n), 120, pause=0.01)
-        assert runs[0].result().height
-    assert batches[:2] == [list(BOOKS), ["a", "gone"]]
-    assert isinstance(runs[1].exception(), UsageError)
-    assert query(desk, "SELECT count(DISTINCT book) FROM scores").item() == len(BOOKS)
+    monkeypatch.setattr("rvcast.flows.tasks.settle_books", failing_for_b)
+    with pytest.raises(FloatingPointError):
+        run_flow("settle", desk, books=list(BOOKS))
+    assert batches[0] == list(BOOKS)
+    assert sorted(query(desk, "SELECT DISTINCT book FROM scores")["book"]) == ["a", "c"]

@@ -1,5 +1,6 @@
 """Waiting, catching up, health and the log of runs, on a replayed clock."""
 
+import logging
 import shutil
 import threading
 import time
@@ -12,15 +13,14 @@ import typer
 from typer.testing import CliRunner
 
 from rvcast.cli.status import status as status_command
+from rvcast.pipeline.common.errors import ConfigError, UsageError
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.models.book import Learner
 from rvcast.pipeline.serving import health
-from rvcast.pipeline.serving.attempt import Stopped
-from rvcast.pipeline.serving.catch_up import books_behind, catch_up
+from rvcast.pipeline.serving.catch_up import books_behind
 from rvcast.pipeline.serving.replay import set_replay_clock, workspace_now
 from rvcast.pipeline.serving.runs import Run, record_runs
-from rvcast.pipeline.serving.scheduled import bar_needed, issue_scheduled
-from rvcast.pipeline.serving.waiting import wait_for_bars
+from rvcast.pipeline.serving.timetable import bar_needed
 from rvcast.pipeline.sources.simulated import simulate
 from rvcast.pipeline.steps.fit import fit_book
 from rvcast.pipeline.steps.ingest.load import ingest_bars
@@ -28,6 +28,7 @@ from rvcast.pipeline.store.scores import replace_live_scores
 from rvcast.pipeline.store.transaction import transaction
 from rvcast.pipeline.workspace.folder import Workspace
 from tests.support import EU, at, empty_workspace, make_book, query
+from tests.without_prefect import run_flow, wait_for_bars
 
 FIRST_DAY, DAY = date(2025, 3, 3), date(2025, 4, 14)
 HOURLY = EU.partition("spreads")[0] + 'checkpoint_every = "1h"\n'
@@ -59,10 +60,10 @@ class Desk:
 
     def checkpoint(self, text, **given):
         self.move_to(text, **given)
-        return issue_scheduled(self.workspace, "eu", [today(text)])[0]
+        run_flow("checkpoint", self.workspace)
 
     def catch_up(self):
-        return catch_up(self.workspace, "eu", threading.Event())
+        run_flow("catch-up", self.workspace)
 
     def record(self):
         sql = "SELECT hour(checkpoint) + 1, max(status) FROM forecasts GROUP BY ALL"
@@ -89,14 +90,21 @@ def desk(_history, tmp_path):
     return Desk(shutil.copytree(_history[0], tmp_path / "desk"), _history[1])
 
 
+@pytest.fixture
+def log(caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("rvcast"), "propagate", True)
+    caplog.set_level(logging.INFO, "rvcast")
+    return caplog
+
+
 def status(workspace):
     (command := typer.Typer()).command()(status_command)
     return CliRunner().invoke(command, ["--workspace", str(workspace.root)])
 
 
-def wait(desk, text, stop=None):
+def wait(desk, text):
     started = time.monotonic()
-    wait_for_bars(desk.workspace, "eu", today(text), today(text), stop or threading.Event())
+    wait_for_bars(desk.workspace, eu=today(text))
     return time.monotonic() - started
 
 
@@ -114,20 +122,83 @@ def test_a_checkpoint_without_its_bar_is_stale_and_covers_the_time_since_the_las
     desk.move_to("09:55")
     desk.move_to("10:00", bars=False)
     assert wait(desk, "10:00") >= 0.5
-    rows = issue_scheduled(desk.workspace, "eu", [today("10:00")])[0].rows
-    assert set(rows.select("status", "seen_steps").rows()) == {("stale", 11)}
+    run_flow("checkpoint", desk.workspace)
+    rows = query(desk.workspace, "SELECT DISTINCT status, seen_steps FROM forecasts").rows()
+    assert rows == [("stale", 11)]
 
-    again = desk.checkpoint("10:00")
-    assert again.outcome == "already issued"
+    desk.checkpoint("10:00")
     assert desk.record() == {10: "stale"}
 
 
-def test_a_wait_can_be_called_off(desk):
-    desk.configure(wait=600)
-    desk.move_to("10:00", bars=False)
-    (stop := threading.Event()).set()
-    with pytest.raises(Stopped):
-        wait(desk, "10:00", stop)
+def test_the_log_names_the_instrument_that_was_stale(desk, log):
+    desk.move_to("09:55")
+    desk.checkpoint("10:00", only=["FTSE"])
+    [warning] = [record.message for record in log.records if record.levelno == logging.WARNING]
+    assert "DAX" in warning
+    assert "FTSE" not in warning
+
+
+@pytest.mark.parametrize(
+    ("now", "asked_for", "stored"),
+    [
+        ("10:00", None, ("10:00", "scheduled", "ok")),
+        ("10:20", None, ("10:20", "manual", "ok")),
+        ("10:22", None, ("10:20", "manual", "late")),
+        ("10:22", "10:00", ("10:00", "scheduled", "late")),
+        ("10:22", "10:05", ("10:05", "manual", "late")),
+    ],
+)
+def test_its_time_decides_a_forecasts_origin_and_lateness_whoever_ran_it(
+    desk, now, asked_for, stored
+):
+    desk.move_to(now)
+    run_flow("checkpoint", desk.workspace, at=asked_for and f"{DAY} {asked_for}")
+    rows = query(desk.workspace, "SELECT DISTINCT checkpoint, origin, status FROM forecasts")
+    assert rows.rows() == [(today(stored[0]), *stored[1:])]
+    assert query(desk.workspace, "SELECT scheduled_for FROM runs").item() == today(stored[0])
+
+
+def test_a_run_for_a_time_that_has_not_come_is_refused(desk):
+    desk.move_to("10:00")
+    with pytest.raises(UsageError, match="has not come"):
+        run_flow("checkpoint", desk.workspace, at=f"{DAY} 11:00")
+    assert desk.record() == {}
+
+
+def test_runs_by_hand_do_not_fill_in_the_record_before_it_began(desk):
+    desk.move_to("12:10")
+    run_flow("prepare", desk.workspace)
+    assert desk.record() == {}
+    desk.catch_up()
+    run_flow("checkpoint", desk.workspace, at=f"{DAY} 10:00")
+    desk.catch_up()
+    issued = query(desk.workspace, "SELECT DISTINCT checkpoint, origin FROM forecasts ORDER BY 1")
+    assert issued.rows() == [(today("10:00"), "manual"), (today("12:00"), "scheduled")]
+
+
+def test_a_paused_book_is_left_alone_and_healthy_and_catches_up_when_resumed(desk):
+    desk.checkpoint("10:00")
+    desk.configure(keys="paused = true")
+    desk.checkpoint("11:00")
+    desk.move_to("11:30")
+    desk.catch_up()
+    assert (desk.record(), desk.problems(), books_behind(desk.workspace)) == ({10: "ok"}, {}, [])
+    assert [warning.kind for warning in health.warnings(desk.workspace)] == ["paused"]
+    desk.configure()
+    assert books_behind(desk.workspace) == ["eu"]
+    desk.catch_up()
+    assert desk.record() == {10: "ok", 11: "late"}
+
+
+def test_a_mistyped_instrument_gets_no_forecast_and_the_feed_is_not_blamed(desk):
+    desk.move_to("10:00")
+    config = desk.workspace.root / "rvcast.toml"
+    config.write_text(config.read_text().replace("DAX", "DXA"))
+    desk.workspace = Workspace.open(desk.workspace.root)
+    with pytest.raises(ConfigError, match='"DXA", of which no bar has ever been stored'):
+        run_flow("checkpoint", desk.workspace)
+    assert desk.record() == {}
+    assert list(desk.problems()) == ["unknown_instrument"]
 
 
 def test_after_a_break_or_a_night_the_bar_needed_is_the_one_before_it():
@@ -157,7 +228,6 @@ def test_missed_checkpoints_are_issued_late_once_their_bars_have_come(desk):
     desk.catch_up()
     assert desk.record() == {10: "ok", 11: "late", 12: "late", 13: "late"}
     assert desk.problems() == {}
-    assert desk.catch_up() == []
 
 
 def test_downtime_over_the_close_is_settled_and_the_next_open_prepared(desk):
@@ -222,7 +292,8 @@ def test_a_failed_refit_is_reported_and_the_last_good_fit_serves(desk, monkeypat
         raise FloatingPointError("overflow")
 
     monkeypatch.setattr(Learner, "parameters", fail)
-    assert set(desk.checkpoint("10:00").rows["status"]) == {"ok"}
+    desk.checkpoint("10:00")
+    assert desk.record() == {10: "ok"}
     assert "overflow" in desk.problems()["old_fit"]
 
 
@@ -267,12 +338,12 @@ def test_a_thin_market_may_be_silent_for_as_long_as_is_its_habit(_history, tmp_p
     assert "DAX since" in desk.problems()["stale_feed"]
 
 
-def test_a_bad_positions_file_is_reported_and_stops_no_forecast(desk):
+def test_a_bad_positions_file_is_reported_and_stops_no_forecast(desk, log):
     desk.configure(keys='positions = "positions.csv"')
     (path := desk.workspace.root / "positions.csv").write_text("instrument,notional\nSMI,1e6\n")
-    issued = desk.checkpoint("10:00")
+    desk.checkpoint("10:00")
     assert desk.record() == {10: "ok"}
-    assert "SMI" in issued.warnings[0]
+    assert "SMI" in log.text
     assert "SMI" in desk.problems()["bad_positions"]
     path.write_text("instrument,notional\nDAX,1e6\n")
     assert desk.problems() == {}
@@ -312,9 +383,12 @@ def test_friday_night_is_caught_up_as_mondays_and_the_weekend_is_healthy(tmp_pat
     for time_of_run in ("2025-04-11 10:01", "2025-04-12 12:00"):
         set_replay_clock(workspace, now := at(time_of_run, zone).astimezone(UTC))
         ingest_bars(workspace, bars.filter(pl.col("ts") <= now), "simulated", now)
-        issued = catch_up(workspace, "eu", threading.Event())
-    assert [(i.session.date, i.checkpoint) for i in issued] == [
-        (DAY, at(f"2025-04-11 {hour}:00", zone)) for hour in (23, 22, 21)
+        run_flow("catch-up", workspace)
+    issued = query(
+        workspace, "SELECT DISTINCT checkpoint FROM forecasts WHERE session_date = ?", [DAY]
+    )
+    assert sorted(issued["checkpoint"]) == [
+        at(f"2025-04-11 {hour}:00", zone) for hour in (21, 22, 23)
     ]
     assert query(workspace, "SELECT max(session_date) FROM scores").item() == date(2025, 4, 11)
     assert health.check(workspace) == []

@@ -1,7 +1,6 @@
 """Fetch bars of futures from Interactive Brokers, through TWS or IB Gateway."""
 
 import math
-import threading
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
@@ -41,14 +40,14 @@ class IbFeed:
         # The name changes at the next roll, so that no return crosses it.
         return finished_bars(_quotes(bars), request, self.settings.closing_delay, front.localSymbol)
 
-    def front_month(self, instrument: str, stop: threading.Event | None = None) -> "Contract":
+    def front_month(self, instrument: str) -> "Contract":
         """Look up an instrument's continuous future, which IB describes by its front month."""
         from ib_async import ContFuture
 
         given = self.settings.instruments[instrument]
         size = f"{given.multiplier:g}" if given.multiplier else ""
         wanted = ContFuture(given.symbol, given.exchange, "", size, given.currency)
-        found = self.tws.contracts(wanted, stop)
+        found = self.tws.contracts(wanted)
         found = [contract for contract in found if contract.secType == wanted.secType] or found
         if not found:
             raise FeedError(
@@ -73,14 +72,14 @@ class IbHistory:
     name. The grid then follows one of them by volume, as it does for files.
     """
 
-    def __init__(self, feed: IbFeed, instrument: str, stop: threading.Event) -> None:
+    def __init__(self, feed: IbFeed, instrument: str) -> None:
         from ib_async import Future
 
-        self._feed, self._stop = feed, stop
-        front = feed.front_month(instrument, stop)
+        self._feed = feed
+        front = feed.front_month(instrument)
         family = {key: getattr(front, key) for key in ("symbol", "exchange", "currency")}
         family |= {"multiplier": front.multiplier, "tradingClass": front.tradingClass}
-        listed = feed.tws.contracts(Future(**family, includeExpired=True), stop)
+        listed = feed.tws.contracts(Future(**family, includeExpired=True))
         earlier = {c.conId: c for c in listed if _last_day(c) < _last_day(front)}
         # Latest first. The head is the latest contract that can have led at an earlier time.
         self._contracts = [front, *sorted(earlier.values(), key=_last_day, reverse=True)]
@@ -98,12 +97,7 @@ class IbHistory:
             # IB counts sessions, of which the one under way at `until` is the first.
             duration = f"{math.ceil((until - start) / _DAY) + 1} D"
             bars = self._feed.tws.bars(
-                contract,
-                request.bar_minutes,
-                duration,
-                end=until,
-                seconds=PIECE_SECONDS,
-                stop=self._stop,
+                contract, request.bar_minutes, duration, end=until, seconds=PIECE_SECONDS
             )
             quotes = [quote for quote in _quotes(bars) if start <= quote[0] < end]
             frames.append(finished_bars(quotes, request, timedelta(0), contract.localSymbol))

@@ -3,7 +3,7 @@
 import asyncio
 import threading
 from collections.abc import Callable, Coroutine
-from concurrent.futures import CancelledError, wait
+from concurrent.futures import CancelledError
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
@@ -25,8 +25,7 @@ CONNECT_SECONDS = 10.0
 ANSWER_SECONDS = 15.0
 # After a notice that a request is in trouble, its answer may still come. It gets this long.
 GRACE_SECONDS = 2.0
-_STOP_POLL_SECONDS = 0.1
-# TWS takes one connection for each client id, and a work pool runs several processes at once.
+# TWS takes one connection for each client id, and each run is a process of its own.
 _CLIENT_IDS = 8
 
 
@@ -49,15 +48,13 @@ class Tws:
         self._troubles: dict[int, asyncio.Future[tuple[int, str]]] = {}  # By request number.
         self._outage: tuple[int, str] | None = None
 
-    def contracts(
-        self, wanted: "Contract", stop: threading.Event | None = None
-    ) -> list["Contract"]:
+    def contracts(self, wanted: "Contract") -> list["Contract"]:
         """List the contracts that match a description."""
 
         def send(ib: "IB", number: int) -> None:
             ib.client.reqContractDetails(number, wanted)  # type: ignore[no-untyped-call]
 
-        found = self._run(self._request(wanted.symbol, send, ANSWER_SECONDS, False), stop)
+        found = self._run(self._request(wanted.symbol, send, ANSWER_SECONDS, False))
         return [details.contract for details in found]
 
     def bars(
@@ -68,7 +65,6 @@ class Tws:
         *,
         end: datetime | None = None,
         seconds: float | None = None,
-        stop: threading.Event | None = None,
     ) -> list["BarData"]:
         """Return the bars of trades, at all hours, over `duration` up to `end` (or up to now)."""
         from ib_async.util import formatIBDatetime
@@ -88,7 +84,7 @@ class Tws:
             )
 
         name = contract.localSymbol or contract.symbol
-        return self._run(self._request(name, send, seconds or ANSWER_SECONDS, True), stop)
+        return self._run(self._request(name, send, seconds or ANSWER_SECONDS, True))
 
     def close(self) -> None:
         """Disconnect for good. Requests that are under way fail."""
@@ -100,7 +96,7 @@ class Tws:
         if self._claim is not None:
             self._claim.release()
 
-    def _run(self, work: Coroutine[Any, Any, T], stop: threading.Event | None) -> T:
+    def _run(self, work: Coroutine[Any, Any, T]) -> T:
         with self._guard:
             if self._closed:
                 work.close()
@@ -109,10 +105,6 @@ class Tws:
                 self._loop = asyncio.new_event_loop()
                 threading.Thread(target=_serve, args=(self._loop,), name="ib", daemon=True).start()
             future = asyncio.run_coroutine_threadsafe(work, self._loop)
-        while not future.done():
-            if stop is not None and stop.is_set():
-                future.cancel()
-            wait([future], _STOP_POLL_SECONDS)
         try:
             return future.result()
         except CancelledError:

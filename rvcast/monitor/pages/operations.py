@@ -13,7 +13,7 @@ from rvcast.monitor.figures.style import ACCENT, WARN
 from rvcast.monitor.source import BookViews
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.market.sessions import Session, checkpoints, next_session, sessions
-from rvcast.pipeline.serving.timetable import timeouts
+from rvcast.pipeline.serving.timetable import prepare_time, timeouts
 
 _SESSIONS, _ROWS, _FAILURES = 8, 15, 5
 _LOOK_BACK = timedelta(days=_SESSIONS + 4)  # With the weekends among them.
@@ -22,7 +22,9 @@ _LOOK_BACK = timedelta(days=_SESSIONS + 4)  # With the weekends among them.
 def build(data: BookViews, query: QueryParams, now: datetime) -> dict[str, Any]:
     issued, last_bars = _recent_checkpoints(data), data.views.last_bars()
     # The forecast for the open is made beforehand, and in a replay no time passes.
-    timed = issued.filter(pl.col("latency") > 0, origin="scheduled")
+    # One that a catch-up issued says how long the outage was, and nothing of the latency.
+    allowed = timeouts(data.views.workspace, data.book).late_after.total_seconds()
+    timed = issued.filter(pl.col("latency").is_between(0, allowed, "right"), origin="scheduled")
     return {
         "coming": next_session(data.book, now),
         "feeds": {name: last_bars.get((data.name, name)) for name in data.book.instruments},
@@ -53,7 +55,12 @@ def _sessions(data: BookViews, issued: pl.DataFrame, now: datetime) -> list[dict
     begun = [
         s for s in sessions(data.book, first, max(until, last)) if s.opens <= now or s.date == last
     ]
-    states = {
+    cancelled = data.frame(
+        "SELECT flow, scheduled_for FROM runs WHERE book = $1 AND state = 'cancelled'"
+    )
+    times = [time for flow, time in cancelled.rows() if flow == "checkpoint"]
+    times += [s.opens for s in begun if ("prepare", prepare_time(data.book, s)) in cancelled.rows()]
+    states = dict.fromkeys(times, "cancelled") | {
         time: status if origin == "scheduled" else "manual"
         for time, status, origin in issued.select("checkpoint", "status", "origin").rows()
     }
@@ -70,7 +77,7 @@ def _session(
         for time in map(clock.instant, checkpoints(data.book, session))
     ]
     count = Counter(state for _, state in cells)
-    owed = len(cells) - count["idle"]
+    owed = len(cells) - count["idle"] - count["cancelled"]
     return {"day": session.date, "cells": cells, "due": owed, "issued": owed - count["missing"]}
 
 

@@ -4,7 +4,7 @@ import shutil
 import pytest
 
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.serving import backfill, feeds
+from rvcast.pipeline.serving import backfill, waiting
 from tests.sources.feeds.market import BOOK, NOON
 from tests.support import empty_workspace, query
 
@@ -25,8 +25,7 @@ def _empty_store(_empty, tmp_path):
 @pytest.fixture(autouse=True)
 def _just_after_noon(monkeypatch):
     monkeypatch.setattr(clock, "now", lambda: NOON.replace(second=1))
-    monkeypatch.setattr(feeds, "RETRY_SECONDS", (0, 0))
-    monkeypatch.setattr(feeds, "FIRST_PAUSE_SECONDS", 0.05)
+    monkeypatch.setattr(waiting, "FIRST_PAUSE", 0.05)
     monkeypatch.setattr(backfill, "PAUSE_SECONDS", 0)
 
 

@@ -1,6 +1,5 @@
 """The books, clock and helpers that the tests of both vendors share."""
 
-import threading
 import time
 from datetime import UTC, datetime, timedelta
 
@@ -20,8 +19,8 @@ NOON = datetime.now(UTC).replace(hour=12, minute=0, second=0, microsecond=0) - 2
 PATIENCE_SECONDS = 60
 
 
-def pull_patiently(workspace, instruments=("ES",)):
-    return feeds.pull_patiently(workspace, instruments, threading.Event())
+def pull_history(workspace, instruments=("ES",)):
+    return feeds.pull(workspace, instruments, history=True)
 
 
 def newest(workspace):

@@ -9,6 +9,7 @@ import pytest
 
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.serving import feeds
+from rvcast.pipeline.serving.backfill import books_lacking_history
 from rvcast.pipeline.sources.feeds import IbFeed, Request, ib, tws
 from tests.sources.feeds.market import (
     BOOK,
@@ -17,11 +18,12 @@ from tests.sources.feeds.market import (
     PATIENCE_SECONDS,
     STEP,
     newest,
-    pull_patiently,
+    pull_history,
     until,
 )
 from tests.sources.feeds.tws_server import NO_DATA, ROLL, tws_server
 from tests.support import empty_workspace, query
+from tests.without_prefect import wait_for_bars
 
 pytest.importorskip("ib_async")
 
@@ -72,19 +74,19 @@ def span(workspace, instrument="ES"):
 
 
 def test_live_bars_come_under_the_contracts_name_without_the_forming_bar(gateway):
-    assert not pull_patiently(gateway.workspace, ["NQ"]).errors
+    assert not pull_history(gateway.workspace, ["NQ"]).errors
     stored = query(gateway.workspace, "SELECT max(ts), max(contract), max(volume) FROM bars")
     assert stored.row(0) == (NOON, "NQM", None)
-    pull_patiently(gateway.workspace, ["NQ"])
+    pull_history(gateway.workspace, ["NQ"])
     assert [asked.duration.total_seconds() for asked in gateway.asked] == [86_400, 1801]
 
 
 def test_ib_has_a_few_seconds_to_finish_a_bar_that_no_other_follows(gateway, monkeypatch):
     gateway.last = NOON - STEP
-    pull_patiently(gateway.workspace)
+    pull_history(gateway.workspace)
     assert newest(gateway.workspace) == {"ES": NOON - STEP}
     monkeypatch.setattr(clock, "now", lambda: NOON.replace(second=5))
-    pull_patiently(gateway.workspace)
+    pull_history(gateway.workspace)
     assert newest(gateway.workspace) == {"ES": NOON}
 
 
@@ -116,7 +118,7 @@ def test_a_changed_port_is_followed(gateway, tmp_path):
 
 def test_a_backfill_comes_in_pieces_newest_first_and_no_return_crosses_the_roll(gateway, tmp_path):
     workspace = desk(tmp_path, gateway.port, days=25)
-    assert not pull_patiently(workspace).errors
+    assert not pull_history(workspace).errors
     first, last, count = span(workspace)
     assert (first <= NOON - 25 * DAY + 2 * STEP, last) == (True, NOON)
     assert count == (last - first) // STEP + 1
@@ -133,14 +135,14 @@ def test_a_backfill_comes_in_pieces_newest_first_and_no_return_crosses_the_roll(
     assert days["rv"].max() < 1.05 * 288 / 5000**2  # The roll's 50 points would be nine times that.
     for day, contract in days.select("session_date", "contract").rows():
         assert contract == ("ESM" if day > ROLL.date() else "ESH")
-    assert feeds.books_lacking_history(workspace) == []
+    assert books_lacking_history(workspace) == []
 
 
 def test_a_slow_backfill_holds_up_no_live_poll(gateway, tmp_path, monkeypatch):
     workspace, released = desk(tmp_path, gateway.port, days=3), threading.Event()
     gateway.script = held(released, lambda asked: asked.end)
     with ThreadPoolExecutor(1) as pool:
-        catching_up = pool.submit(pull_patiently, workspace)
+        catching_up = pool.submit(pull_history, workspace)
         until(lambda: any(asked.end for asked in gateway.asked))
         gateway.last = NOON + STEP
         monkeypatch.setattr(clock, "now", lambda: gateway.last.replace(second=1))
@@ -153,23 +155,17 @@ def test_a_slow_backfill_holds_up_no_live_poll(gateway, tmp_path, monkeypatch):
     assert gateway.logins == [17]
 
 
-def test_a_stopped_backfill_goes_on_where_it_was_after_a_restart(gateway, tmp_path):
-    workspace, stop = desk(tmp_path, gateway.port, days=10), threading.Event()
-
-    def stop_at_the_second_piece(asked):
-        if asked.end and asked.end < NOON - 7 * DAY:
-            stop.set()
-            return []
-        return ["bars"]
-
-    gateway.script = stop_at_the_second_piece
-    assert not feeds.pull_patiently(workspace, ["ES"], stop).errors
-    until(lambda: gateway.cancelled == [gateway.asked[-1].number])
-    assert feeds.books_lacking_history(workspace) == ["us"]
+def test_a_backfill_that_is_cut_off_goes_on_where_it_was_after_a_restart(gateway, tmp_path):
+    workspace = desk(tmp_path, gateway.port, days=10)
+    gateway.script = lambda asked: [
+        "hang up" if asked.end and asked.end < NOON - 7 * DAY else "bars"
+    ]
+    assert pull_history(workspace).errors["ES"].retry_after == 0
+    assert books_lacking_history(workspace) == ["us"]
     feeds.close_feeds()
     until(lambda: not gateway.ids_in_use)
     gateway.script, gateway.asked = in_turn(), []
-    assert not pull_patiently(workspace).errors
+    assert not pull_history(workspace).errors
     assert all(asked.end < NOON - 7 * DAY for asked in gateway.asked if asked.end)
     first, last, count = span(workspace)
     assert count == (last - first) // STEP + 1 >= 10 * 288 - 1
@@ -180,12 +176,12 @@ def test_downtime_behind_a_live_poll_is_filled_in_later(gateway, tmp_path, monke
     with monkeypatch.context() as before:
         gateway.last = NOON - 3 * DAY
         before.setattr(clock, "now", lambda: gateway.last.replace(second=1))
-        pull_patiently(workspace)
+        pull_history(workspace)
     gateway.last, gateway.asked = NOON, []
-    feeds.Poller(workspace).poll(["ES"], wait=PATIENCE_SECONDS)
+    feeds.pull(workspace, ["ES"])
     assert [asked.end for asked in gateway.asked] == [None]
-    assert feeds.books_lacking_history(workspace) == ["us"]
-    pull_patiently(workspace)
+    assert books_lacking_history(workspace) == ["us"]
+    pull_history(workspace)
     first, last, count = span(workspace)
     assert (last, count) == (NOON, (last - first) // STEP + 1)
 
@@ -194,53 +190,48 @@ def test_refused_history_is_named_and_can_be_done_without(gateway, tmp_path):
     workspace = desk(tmp_path, gateway.port, days=10)
     refusal = (162, "No market data permissions")
     gateway.script = lambda asked: [refusal if asked.end and asked.end < NOON - 7 * DAY else "bars"]
-    error = str(pull_patiently(workspace).errors["ES"])
+    error = str(pull_history(workspace).errors["ES"])
     assert f"before {NOON - 8 * DAY:%F} is still missing" in error
     assert "No market data permissions" in error
     assert "lower backfill_days" in error
-    assert feeds.books_lacking_history(desk(tmp_path, gateway.port, days=7)) == []
+    assert books_lacking_history(desk(tmp_path, gateway.port, days=7)) == []
 
 
 def test_an_instrument_with_no_trades_at_all_is_an_error(gateway, tmp_path):
     gateway.script = lambda asked: [NO_DATA]
-    errors = pull_patiently(desk(tmp_path, gateway.port, days=3)).errors
+    errors = pull_history(desk(tmp_path, gateway.port, days=3)).errors
     assert "no trades of ES in the last 3 days" in str(errors["ES"])
 
 
 def test_a_grid_off_the_fives_gets_bars_of_one_minute(gateway, tmp_path):
     workspace = desk(tmp_path, gateway.port, days=2, book=BOOK + 'bar = "1m"')
-    assert not pull_patiently(workspace).errors
+    assert not pull_history(workspace).errors
     first, last, count = span(workspace)
     assert count == (last - first).total_seconds() // 60 + 1 >= 2 * 1440 - 1
 
 
 def test_a_silent_instrument_delays_no_other(gateway):
-    released, poller = threading.Event(), feeds.Poller(gateway.workspace)
+    released = threading.Event()
     gateway.script = held(released, lambda asked: asked.name == "ESM")
-    poller.poll(["ES", "NQ"], wait=0)
-    until(lambda: list(poller.errors) == ["ES"])
-    assert newest(gateway.workspace) == {"NQ": NOON}
-    assert poller.busy
-    assert "has not answered yet" in str(poller.errors["ES"])
-    released.set()
-    until(lambda: not poller.busy)
-    assert not poller.errors
+    with ThreadPoolExecutor(1) as pool:
+        waiting = pool.submit(wait_for_bars, gateway.workspace, us=NOON)
+        until(lambda: newest(gateway.workspace) == {"NQ": NOON})
+        assert not waiting.done()
+        released.set()
+        assert not waiting.result()
     assert newest(gateway.workspace) == {"ES": NOON, "NQ": NOON}
 
 
-def test_a_poller_does_not_ask_again_after_a_refusal(gateway):
+def test_a_waiting_run_does_not_ask_again_after_a_refusal(gateway, tmp_path):
     gateway.script = lambda asked: [
         (162, "No market data permissions") if asked.name == "ESM" else "bars"
     ]
-    poller = feeds.Poller(gateway.workspace)
-
-    def asked_again():
-        poller.poll(["ES", "NQ"], wait=PATIENCE_SECONDS)
-        return len(gateway.asked) > 3
-
-    until(asked_again)
-    assert [asked.name for asked in gateway.asked].count("ESM") == 1
-    assert list(poller.errors) == ["ES"]
+    workspace = desk(tmp_path, gateway.port, book=f"[serve]\nwait_seconds = 3{BOOK}")
+    gateway.last = NOON - STEP
+    errors = wait_for_bars(workspace, us=NOON)
+    asked = [asked.name for asked in gateway.asked]
+    assert asked.count("ESM") == 1 < asked.count("NQM")
+    assert list(errors["us"].errors) == ["ES"]
 
 
 @pytest.mark.parametrize(
@@ -293,25 +284,24 @@ def test_a_dead_connection_is_replaced(gateway, monkeypatch, frozen):
 
 def test_a_piece_that_times_out_is_cancelled_and_names_the_outage(gateway, tmp_path, monkeypatch):
     monkeypatch.setattr(ib, "PIECE_SECONDS", 0.5)
-    monkeypatch.setattr(feeds, "RETRY_SECONDS", ())
     outage = (-1, 2105, "HMDS data farm connection is broken:ushmds")
     gateway.script = lambda asked: [outage if asked.end else "bars"]
-    error = pull_patiently(desk(tmp_path, gateway.port, days=3)).errors["ES"]
+    error = pull_history(desk(tmp_path, gateway.port, days=3)).errors["ES"]
     assert "IB error 2105: HMDS data farm connection is broken" in str(error)
     until(lambda: gateway.cancelled == [gateway.asked[-1].number])
 
 
 def test_a_contract_is_never_guessed(gateway, tmp_path):
     gateway.multipliers = ["5", "50"]
-    assert "multiplier 5 in USD or 50 in USD" in str(pull_patiently(gateway.workspace).errors["ES"])
+    assert "multiplier 5 in USD or 50 in USD" in str(pull_history(gateway.workspace).errors["ES"])
     unknown = desk(tmp_path, gateway.port, es='symbol = "SE"')
-    assert 'no future "SE" on CME' in str(pull_patiently(unknown).errors["ES"])
+    assert 'no future "SE" on CME' in str(pull_history(unknown).errors["ES"])
     assert gateway.asked == []
 
 
 def test_a_multiplier_chooses_among_contracts(gateway, tmp_path):
     gateway.multipliers = ["5", "50"]
-    assert not pull_patiently(
+    assert not pull_history(
         desk(tmp_path, gateway.port, es='symbol = "ES", multiplier = 50')
     ).errors
 
@@ -327,5 +317,5 @@ def test_a_gateway_that_stays_down_is_named(gateway, tmp_path):
     with socket.socket() as reserved:  # Bound but not listening, so nothing else can be there.
         reserved.bind(("127.0.0.1", 0))
         port = reserved.getsockname()[1]
-        error = pull_patiently(desk(tmp_path, port)).errors["ES"]
+        error = pull_history(desk(tmp_path, port)).errors["ES"]
     assert f"127.0.0.1:{port} does not answer (nothing listens there)" in str(error)

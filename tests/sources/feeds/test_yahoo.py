@@ -1,6 +1,5 @@
 """Yahoo's feed, through the real yfinance with its caches, against a server on loopback."""
 
-import threading
 from datetime import timedelta
 
 import pytest
@@ -8,13 +7,12 @@ import pytest
 from rvcast.pipeline.common.errors import ConfigError
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.serving import feeds
-from rvcast.pipeline.serving.catch_up import catch_up
 from rvcast.pipeline.serving.timetable import jobs, timeouts
-from rvcast.pipeline.serving.waiting import wait_for_bars
 from rvcast.pipeline.sources.feeds import FeedError, YahooFeed
-from tests.sources.feeds.market import BOOK, NOON, STEP, newest, pull_patiently
+from tests.sources.feeds.market import BOOK, NOON, STEP, newest, pull_history
 from tests.sources.feeds.yahoo_server import HANG_UP, refusal, yahoo_server
 from tests.support import empty_workspace, query
+from tests.without_prefect import run_flow, wait_for_bars
 
 pytest.importorskip("yfinance")
 
@@ -40,18 +38,17 @@ def yahoo(monkeypatch, tmp_path):
 
 
 def test_yahoo_backfills_then_asks_only_for_what_is_new(yahoo):
-    assert not pull_patiently(yahoo.workspace, ["ES", "NQ"]).errors
+    assert not pull_history(yahoo.workspace, ["ES", "NQ"]).errors
     assert newest(yahoo.workspace) == {"ES": NOON, "NQ": NOON}
     assert yahoo.asked[0]["range"] == "60d"
-    [again] = pull_patiently(yahoo.workspace).reports
+    [again] = pull_history(yahoo.workspace).reports
     assert again.new == again.revised == 0
     assert NOON.timestamp() - 3600 < int(yahoo.asked[-1]["period1"]) < NOON.timestamp()
 
 
 def test_a_newcomer_with_no_data_gets_a_forecast_from_yahoo(yahoo):
     yahoo.count = 45 * 288
-    pull_patiently(yahoo.workspace, ["ES", "NQ"])
-    catch_up(yahoo.workspace, "us", threading.Event())
+    run_flow("catch-up", yahoo.workspace)
     latest = query(yahoo.workspace, "SELECT DISTINCT instrument, checkpoint FROM latest_forecasts")
     assert dict(latest.rows()) == dict.fromkeys(("ES", "NQ"), NOON - 2 * STEP)
 
@@ -60,7 +57,7 @@ def test_a_newcomer_with_no_data_gets_a_forecast_from_yahoo(yahoo):
 def test_a_delayed_last_bar_is_unfinished_though_its_time_is_up(yahoo, tmp_path, behind, delay):
     workspace = empty_workspace(tmp_path, f"{BOOK}{YAHOO}delay_minutes = {delay}")
     yahoo.last = NOON - behind * STEP
-    pull_patiently(workspace)
+    pull_history(workspace)
     assert newest(workspace) == {"ES": yahoo.last}
 
 
@@ -71,14 +68,14 @@ def test_the_closing_bar_counts_by_the_time_that_the_settle_asks(yahoo, monkeypa
     yahoo.last = close - STEP
     for now, stored in ((close + timedelta(minutes=29), close - STEP), (settle.due, close)):
         monkeypatch.setattr(clock, "now", lambda now=now: now)
-        pull_patiently(yahoo.workspace)
+        pull_history(yahoo.workspace)
         assert newest(yahoo.workspace) == {"ES": stored}
 
 
 def test_a_refused_range_falls_back_on_dates(yahoo):
     too_long = refusal(422, "The requested range must be within the last 60 days.")
     yahoo.faults["ES=F", "5m"] = [too_long] * 2  # yfinance asks twice.
-    assert not pull_patiently(yahoo.workspace).errors
+    assert not pull_history(yahoo.workspace).errors
     assert NOON.timestamp() - int(yahoo.asked[-1]["period1"]) < 60 * 86_400
 
 
@@ -98,13 +95,13 @@ def test_an_outage_is_yahoos_fault_and_is_over_when_yahoo_is_back(yahoo, fault):
 
 def test_a_failed_look_up_of_the_time_zone_is_retried_and_blames_no_symbol(yahoo):
     yahoo.faults["ES=F", "1d"] = [FAULTS["error in the chart"]] * 4
-    assert not pull_patiently(yahoo.workspace).errors
-    assert feeds.pull(yahoo.workspace, ["ES"]).errors["ES"].retry_after == 0
-    assert not feeds.pull(yahoo.workspace, ["ES"]).errors
+    errors = [feeds.pull(yahoo.workspace, ["ES"]).errors.get("ES") for _ in range(5)]
+    assert {error.retry_after for error in errors if error} == {0}
+    assert errors[-1] is None
 
 
 def test_a_span_without_trades_is_no_error(yahoo):
-    pull_patiently(yahoo.workspace)
+    pull_history(yahoo.workspace)
     yahoo.count = 0
     assert feeds.pull(yahoo.workspace, ["ES"]) == feeds.Pulled()
     assert "no recent bars" in str(feeds.pull(yahoo.workspace, ["NQ"]).errors["NQ"])
@@ -121,14 +118,15 @@ def test_after_a_rate_limit_no_run_asks_for_a_minute(yahoo, monkeypatch):
 
 def test_an_unknown_symbol_is_not_retried_and_spares_the_rest(yahoo, tmp_path):
     workspace = empty_workspace(tmp_path, BOOK + YAHOO.replace("ES=F", "ESS"))
-    with pytest.raises(FeedError, match=r"ESS.*delisted.*Check the symbol"):
-        pull_patiently(workspace, ["ES", "NQ"]).raise_errors()
+    with pytest.raises(FeedError, match=r"ESS.*delisted.*Check the symbol") as refusal:
+        run_flow("catch-up", workspace)
+    assert refusal.value.retry_after is None
     assert len(yahoo.asked) == 3  # yfinance itself asks twice.
     assert newest(workspace) == {"NQ": NOON}
 
 
 def test_a_mistyped_symbol_is_named_for_an_instrument_that_has_bars(yahoo, tmp_path):
-    pull_patiently(yahoo.workspace)
+    pull_history(yahoo.workspace)
     workspace = empty_workspace(tmp_path, BOOK + YAHOO.replace("ES=F", "ESS"))
     assert "Check the symbol" in str(feeds.pull(workspace, ["ES"]).errors["ES"])
 
@@ -136,7 +134,7 @@ def test_a_mistyped_symbol_is_named_for_an_instrument_that_has_bars(yahoo, tmp_p
 def test_a_checkpoint_asks_its_vendor_until_the_bar_comes(yahoo):
     yahoo.faults["NQ=F", "5m"] = [HANG_UP]
     end = NOON - 2 * STEP  # Yahoo's delay has just run out for this bar.
-    assert not wait_for_bars(yahoo.workspace, "us", end, end, threading.Event()).errors
+    assert not wait_for_bars(yahoo.workspace, us=end)
     assert newest(yahoo.workspace) == {"ES": NOON, "NQ": NOON}
 
 
