@@ -13,6 +13,7 @@ from rvcast.pipeline.market.typed_times import AmbiguousTime, split_typed, typed
 from rvcast.pipeline.workspace.settings import Book
 
 _YEARS = range(1900, 2200)
+_FIRST_STANDARD = 1980  # Since then every zone has been whole quarters of an hour from UTC.
 
 
 def parse_time(
@@ -31,6 +32,8 @@ def parse_time(
             raise ValueError(given)
     if time.tzinfo is None:
         time = time.replace(tzinfo=book.zone)
+    if (time.utcoffset() or timedelta()) % timedelta(minutes=15) and time.year >= _FIRST_STANDARD:
+        raise UsageError(solar_offset(f"{time:%z}"))
     is_wall_time = isinstance(given, str) or getattr(given, "tzinfo", None) is None
     if is_wall_time and time.utcoffset() != time.replace(fold=1 - time.fold).utcoffset():
         raise UsageError(
@@ -38,6 +41,14 @@ def parse_time(
             f'Add an offset, as in "{time.isoformat(" ", "minutes")}".'
         )
     return time.astimezone(UTC)
+
+
+def solar_offset(offset: str) -> str:
+    """Explain an offset from UTC that is no whole quarter of an hour."""
+    return (
+        f"The offset {offset} is that of no time zone, so the times are minutes out. pytz gives a "
+        "city's mean solar time when it is passed as tzinfo. Use zoneinfo.ZoneInfo or tz_localize."
+    )
 
 
 def parse_date(given: str | date | np.datetime64) -> date:

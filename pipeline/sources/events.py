@@ -14,12 +14,13 @@ from rvcast.pipeline.market.clock import instant
 from rvcast.pipeline.sources.files.reading import quoted
 from rvcast.pipeline.sources.files.small_table import SmallTable, parse_small_table
 from rvcast.pipeline.sources.files.times import join_date_and_time, parse_times, possible_orders
-from rvcast.pipeline.sources.files.words import says_utc, words_for
+from rvcast.pipeline.sources.files.words import ZONE_WORDS, words_for, zone_in
 from rvcast.pipeline.workspace.settings.ingest import Clock, DateOrder
 
 _COLUMNS = {
     "time": f"{words_for('time')} when {words_for('date')}",
     "date": words_for("date"),
+    "zone": ZONE_WORDS,
     "name": "event title release ereignis nom evenement nombre nome evento 事件 名称 событие",
 }
 _EXAMPLE = 'Write a date, a time of day and a name, as in "2025-03-19 14:00,FOMC".'
@@ -28,7 +29,10 @@ _TIME_OF_DAY = r"\d:\d\d|\d ?[AaPp]\.?[Mm]|^\d{5}[.,]\d|\d{10}|\d{8}[ T]\d{4}"
 
 
 def read_events(path: Path, zone: ZoneInfo) -> list[tuple[datetime, str]]:
-    """Parse each event's instant and name. A time that names no zone is in the book's."""
+    """Parse each event's instant and name.
+
+    A time's zone is its own, else its row's, else its header's, else the book's.
+    """
     table = parse_small_table(path, _COLUMNS, ("time", "name"), surplus_cells=True)
     when = pl.concat_str(column for column in ("date", "time") if column in table)
     is_remark = when.str.starts_with("#") | (~when.str.contains(r"^\W*\d") & (pl.col("name") == ""))
@@ -38,13 +42,13 @@ def read_events(path: Path, zone: ZoneInfo) -> list[tuple[datetime, str]]:
     cells = table.cells["time"]
     if "date" in table:
         cells = join_date_and_time(table.cells["date"], cells).fill_null("")
-    if says_utc(table.headings["time"]):
-        zone = ZoneInfo("UTC")
+    headed = zone_in(table.headings["time"]) or zone_in(table.headings.get("date", ""))
+    zones = [own or headed or zone.key for own in table.text("zone")]
     parsed = parse_times(cells, _date_order(table, cells))
     events, spelt = [], dict[str, str]()
     for row, (cell, name) in enumerate(zip(cells, table.text("name"), strict=True)):
         try:
-            time = _instant(cell, parsed["micros"][row], parsed["zone"][row], zone)
+            time = _instant(cell, parsed["micros"][row], parsed["zone"][row], zones[row])
         except ValueError as error:
             raise table.error(row, str(error)) from None
         if time is None or not name or not table.cells["time"][row]:
@@ -71,17 +75,18 @@ def _date_order(table: SmallTable, cells: pl.Series) -> DateOrder | None:
     return orders.pop()
 
 
-def _instant(cell: str, micros: int | None, named: str | None, zone: ZoneInfo) -> datetime | None:
+def _instant(cell: str, micros: int | None, named: str | None, zone: str) -> datetime | None:
     """Place a parsed time. `named` is the cell's own zone: "" for an offset, None for none."""
     if not re.search(_TIME_OF_DAY, cell):
         return None
-    with suppress(ValueError):
-        time = datetime.fromisoformat(cell) if ":" in cell else None
-        if time:
-            return time if time.tzinfo else time.replace(tzinfo=zone)
-    if micros is None:
-        return None
+    time = None if micros is None else instant(micros)
     if named == "":
-        return instant(micros)
-    clock = Clock.parse(named) if named else Clock(zone.key)
-    return (instant(micros) - clock.shift).replace(tzinfo=ZoneInfo(clock.zone))
+        return time
+    with suppress(ValueError):  # Python also reads the years that no price file has.
+        time = datetime.fromisoformat(cell) if ":" in cell else time
+        if time and time.tzinfo and micros is None:
+            return time
+    if time is None:
+        return None
+    clock = Clock.parse(named or re.sub("^(?=[+-])", "UTC", zone))
+    return (time - clock.shift).replace(tzinfo=ZoneInfo(clock.zone))

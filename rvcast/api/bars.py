@@ -23,6 +23,7 @@ Source = Any
 
 # A session may open two weeks before its date, and a few rows cannot show the length of a bar.
 _LEAD_IN, _FEWEST_ROWS = timedelta(days=21), 100
+_QUARTER = timedelta(minutes=15)
 _COLUMNS = ["symbol", "bar_end", "open", "high", "low", "close", "volume", "contract"]
 
 
@@ -158,6 +159,8 @@ def _from_pandas(frame: Any) -> pl.DataFrame:
     for level, name in enumerate(frame.index.names):
         values = frame.index.get_level_values(level)
         is_time = values.dtype.kind == "M"
+        if name is None and hasattr(values, "to_timestamp"):
+            name = "bar_start"  # A period is labelled by its start.
         if name not in frame.columns and (name is not None or values.dtype.kind != "i"):
             columns.append((name or ("time" if is_time or level == 0 else "symbol"), values))
     columns += frame.items()
@@ -170,9 +173,15 @@ def _column(name: str, values: Any) -> pl.Series:
     import pandas as pd
 
     values = pd.Series(values.array)
+    if isinstance(values.dtype, pd.PeriodDtype):
+        values = values.dt.to_timestamp()
     if isinstance(values.dtype, pd.DatetimeTZDtype):
-        # Polars refuses some of the zones that pandas allows, such as fixed offsets.
-        values = values.dt.tz_convert("UTC")
+        offset = values.dt.tz.utcoffset(None) or timedelta()
+        # Polars refuses some of the zones that pandas allows, such as fixed offsets. One that is
+        # no zone's is left for the parser to explain.
+        values = values.astype("string") if offset % _QUARTER else values.dt.tz_convert("UTC")
+    elif values.dtype == object and pd.api.types.infer_dtype(values) == "datetime":
+        values = values.astype("string")  # As text, each time keeps its own zone, or its lack.
     try:
         return pl.Series(name, pl.from_pandas(values))
     except (TypeError, ValueError):  # It mixes numbers with text, as a file's column may.

@@ -106,8 +106,19 @@ class Naming:
     def _keep_apart(self) -> None:
         """Make contracts of symbols that aliases give one instrument, whatever their codes."""
         sharing: dict[Listing, set[str]] = {}
-        for symbol in self._held():
-            sharing.setdefault(self._symbols.resolve(symbol), set()).add(symbol.strip().upper())
+        unaliased, sources = Symbols(self._known.instruments, {}), dict[str | None, str]()
+        for symbol in sorted(self._held()):
+            listing, own = self._symbols.resolve(symbol), unaliased.resolve(symbol).instrument
+            sharing.setdefault(listing, set()).add(symbol.strip().upper())
+            if (
+                own in self._known.instruments
+                and sources.setdefault(listing.instrument, own) != own
+            ):
+                raise InputError(
+                    f"It holds both {quoted(sources[listing.instrument])} and {quoted(own)}, which "
+                    "are two instruments of your books, and an alias would merge them into "
+                    f"{quoted(listing.instrument)}. Drop the alias."
+                )
         self._apart = {name for names in sharing.values() if len(names) > 1 for name in names}
 
     def _pick(self, option: str) -> str | None:

@@ -38,6 +38,14 @@ def decimal_evidence(text: pl.Series) -> tuple[int, int, str | None]:
     return int((point & ~comma).sum()), int((comma & ~point).sum()), example
 
 
+def passes_a_thousand(text: pl.Series) -> bool:
+    """Tell whether cells such as 998 stand beside 1.002, whose point then parts thousands."""
+    marked = text.filter(text.str.contains(".", literal=True))
+    if marked.is_empty() or not marked.str.contains(r"^\s*[1-9]\.\d{3}\s*$").all():
+        return False
+    return text.str.contains(r"^\s*[89]\d\d\s*$").any()
+
+
 def to_numbers(
     cells: pl.Series, decimal: DecimalMark, fractions: Fractions | None = None
 ) -> pl.Series:

@@ -1,7 +1,7 @@
 """Parse a price file into a stream of bars, with an account of how it was understood."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from itertools import chain
 from pathlib import Path, PurePosixPath
@@ -19,14 +19,14 @@ from rvcast.pipeline.sources.files.reading import Known, Questions, Reading, pri
 from rvcast.pipeline.sources.files.rows import Rows
 from rvcast.pipeline.sources.files.series import UnknownColumns
 from rvcast.pipeline.sources.files.shapes import has_date
-from rvcast.pipeline.sources.files.spacing import MINUTE, BarSizes, are_ticks
+from rvcast.pipeline.sources.files.spacing import MINUTE, BarSizes, are_ticks, on_the_grid
 from rvcast.pipeline.sources.files.tables import open_tables, typed_table
 from rvcast.pipeline.sources.files.ticks import minute_bars
 from rvcast.pipeline.sources.files.times import SECOND
 from rvcast.pipeline.sources.files.unpack import unpack
-from rvcast.pipeline.sources.files.words import PRICES, STAMP_WORDS, key, says_utc
+from rvcast.pipeline.sources.files.words import PRICES, STAMP_WORDS, key, zone_in
 from rvcast.pipeline.sources.files.zones import Zones
-from rvcast.pipeline.workspace.settings.ingest import TICKS, ReadOptions, Stamp, bar_seconds
+from rvcast.pipeline.workspace.settings.ingest import TICKS, Clock, ReadOptions, Stamp, bar_seconds
 
 BAR_SCHEMA = pl.Schema(
     {
@@ -131,8 +131,10 @@ class PriceFile:
         self._wall_epochs = plan.layout.wall_epochs and not any(map(has_date, first_row))
         if self._wall_epochs and not options.tz:
             self._implied = ("UTC", "the epochs")
-        if says_utc(self._time_header):
-            self._implied = ("UTC", "the header")
+        with suppress(ValueError):  # An abbreviation leaves the zone to be asked for.
+            if zone := zone_in(self._time_header):
+                Clock.parse(zone)
+                self._implied = (zone, "the header")
         if plan.layout.caution and not options.tz:
             self.reading.warn(plan.layout.caution)
 
@@ -239,13 +241,25 @@ class PriceFile:
     def _are_ticks(self, chunk: pl.DataFrame) -> bool:
         if self._options.bar:
             return self._options.bar == TICKS
-        return "open" not in self._roles and are_ticks(chunk)
+        return "open" not in self._roles and are_ticks(chunk, bool(self._stated_stamp))
+
+    @property
+    def _stated_stamp(self) -> Stamp | None:
+        return self._options.stamp or STAMP_WORDS.get(key(self._time_header))
+
+    def _on_last_second(self, chunk: pl.DataFrame) -> bool:
+        """Tell whether times mark each bar's last second, and are not starts that came early."""
+        within = pl.col("micros") % MINUTE
+        last = within >= 59 * SECOND
+        if self._stated_stamp == "start":
+            last = (within == 59 * SECOND) | (within >= MINUTE - SECOND // 1000)
+        return bool(chunk.select(last.mean() > 0.9).item())
 
     def _stamp(self, chunk: pl.DataFrame) -> tuple[Stamp, str] | None:
         """Tell which end of its bar a time marks, and how that is known."""
         if self._options.stamp:
             return self._options.stamp, "as given"
-        if _on_last_second(chunk):
+        if self._on_last_second(chunk):
             return "end", "times are the bar's last second"
         if stamp := STAMP_WORDS.get(key(self._time_header)):
             return stamp, "from the header"
@@ -258,11 +272,12 @@ class PriceFile:
         micros, stamp, last_second = pl.col("micros"), None, False
         for chunk in chunks:
             if stamp is None:
-                stamp, last_second = self._stamp_of_file(chunk), _on_last_second(chunk)
+                stamp, last_second = self._stamp_of_file(chunk), self._on_last_second(chunk)
             if last_second:
                 chunk = chunk.with_columns(
                     (micros + (MINUTE - 1 if stamp == "end" else 0)) // MINUTE * MINUTE
                 )
+            chunk = on_the_grid(chunk, given, self._known.usual_bar)
             chunk = chunk.with_columns(bar_seconds=sizes.of(chunk, must_be_even=stamp == "start"))
             if stamp == "start":
                 chunk = chunk.with_columns(micros + pl.col("bar_seconds").cast(pl.Int64) * SECOND)
@@ -284,7 +299,3 @@ class PriceFile:
     def _from_ticks(self, chunks: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
         self.reading.stamp, self.reading.bar = "the moment of each tick", "1m (from ticks)"
         yield minute_bars(chunks, self._rows, self._known)
-
-
-def _on_last_second(chunk: pl.DataFrame) -> bool:
-    return bool(chunk.select((pl.col("micros") % MINUTE >= 59 * SECOND).mean() > 0.9).item())

@@ -14,6 +14,11 @@ _MOST_DAYS_BELOW_ZERO = 4
 _LOW_SHARE = 0.15
 _AS_MANY_POINTS = 0.5
 _DAYS_COMPARED = 20
+# The median change of a price from bar to bar is far below this share. That of a return is above 1.
+_WILDEST_CHANGE = 0.25
+# Changes have twice the variance of values that are independent, and next to none of a price's.
+_MEMORYLESS = 1.7
+_FEWEST_JUDGED, _MOST_JUDGED = 20, 1000
 _ADJUSTMENT = (
     "This marks a series that was back-adjusted by subtracting the gap at each roll, so that all "
     "its returns before the last roll are wrong. Export unadjusted contracts, or a series adjusted "
@@ -35,6 +40,8 @@ class PriceCheck:
         self._days: list[pl.DataFrame] = []
 
     def add(self, admitted: Admission) -> None:
+        if not self._rows:
+            self._check_levels(admitted)
         self._rows += admitted.kept.height + admitted.refused.height
         self._doubtful += admitted.doubtful.height
         day, close = pl.col("ts").dt.date(), pl.col("close")
@@ -83,6 +90,33 @@ class PriceCheck:
             self._reading.warn(
                 f"{quoted(name)} has weeks at under a sixth of its latest price, in which it moves "
                 f"by about as many points a day. {_ADJUSTMENT}"
+            )
+
+    def _check_levels(self, admitted: Admission) -> None:
+        """Refuse values that have no level, each being unrelated to the last, as returns are."""
+        names, close = ["instrument", "contract", "ts", "close"], pl.col("close")
+        bars = pl.concat([admitted.kept[names], admitted.refused[names]]).filter(close != 0)
+        series = ("instrument", "contract")
+        bars = bars.group_by(series).head(_MOST_JUDGED).unique([*series, "ts"]).sort("ts")
+        change = close.diff().abs() / pl.max_horizontal(close.abs(), close.shift().abs())
+        judged = bars.group_by(series).agg(
+            pl.len(),
+            wild=change.median() > _WILDEST_CHANGE,
+            # One plus a return stays at 1, and says as little of the next as a return does.
+            gross=((close.mean() - 1).abs() < close.std() / 4)
+            & (close.diff().var() > _MEMORYLESS * close.var()),
+        )
+        judged = judged.filter(pl.col("len") >= _FEWEST_JUDGED).sort(series)
+        for name in judged.filter("wild")["instrument"]:
+            raise InputError(
+                f"{self._reading.name}: The closes of {quoted(name)} look like returns, changes or "
+                "volumes, since each is unrelated to the last. Give prices, and check --columns. "
+                "Returns r become prices by 100 * (1 + r).cumprod()."
+            )
+        for name in judged.filter("gross", pl.col("len") >= _MOST_JUDGED / 5)["instrument"]:
+            self._reading.warn(
+                f"The closes of {quoted(name)} scatter around 1, as gross returns do. If they are "
+                "returns, give their cumulative product."
             )
 
     def _shifted_down(self) -> set[str]:

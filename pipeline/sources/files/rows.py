@@ -1,7 +1,9 @@
 """Parse a table's cells to rows of values, setting aside those that cannot be parsed."""
 
 from collections.abc import Iterator
+from functools import reduce
 from itertools import chain, islice
+from operator import and_
 
 import polars as pl
 
@@ -9,12 +11,18 @@ from rvcast.pipeline.common.errors import InputError
 from rvcast.pipeline.sources.files.cells import LINE, MISSHAPEN, Table, as_rows
 from rvcast.pipeline.sources.files.fractions import Fractions
 from rvcast.pipeline.sources.files.header import Plan, roles_in
-from rvcast.pipeline.sources.files.numbers import decimal_evidence, is_missing, to_numbers
+from rvcast.pipeline.sources.files.numbers import (
+    decimal_evidence,
+    is_missing,
+    passes_a_thousand,
+    to_numbers,
+)
+from rvcast.pipeline.sources.files.quotes import ONE_SIDED, SIDES, middles
 from rvcast.pipeline.sources.files.reading import ROWS_LISTED, Reading, SetAside, quoted
 from rvcast.pipeline.sources.files.series import Series
 from rvcast.pipeline.sources.files.times import join_date_and_time, parse_times, possible_orders
-from rvcast.pipeline.sources.files.words import PRICES, WHEN, quote_role
-from rvcast.pipeline.sources.files.zones import zones_shown
+from rvcast.pipeline.sources.files.words import PRICES, WHEN, ZONE_WORDS, key, quote_role
+from rvcast.pipeline.sources.files.zones import check_offsets, zones_shown
 from rvcast.pipeline.workspace.settings.ingest import DateOrder, DecimalMark, ReadOptions
 
 NO_PRICE = "no price"
@@ -27,10 +35,12 @@ _CURES = {
     _BAD_SHAPE: "Put quotes around cells that hold the separator.",
 }
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-_SIDES = ("bid", "ask")
 # The close is first, since its cells settle how fractions are written.
-_PRICED = (*reversed(PRICES), *(quote_role(side, price) for side in _SIDES for price in PRICES))
+_PRICED = (*reversed(PRICES), *(quote_role(side, price) for side in SIDES for price in PRICES))
 _SAMPLE = 2_000
+_ROW_AS_TEXT = pl.concat_str(
+    pl.exclude(LINE, MISSHAPEN).cast(pl.String).fill_null(""), separator=","
+)
 
 
 class Rows:
@@ -62,8 +72,11 @@ class Rows:
                 if place not in times:
                     cells = _time_cells(chunk, series)
                     times[place] = parse_times(cells, self._order)
-                    if not self._seen and times[place]["zone"].eq("").any():
-                        self._reading.own_zones = zones_shown(cells, times[place]["micros"])
+                    if times[place]["zone"].eq("").any():
+                        check_offsets(cells)
+                        if not self._seen:
+                            self._reading.own_zones = zones_shown(cells, times[place]["micros"])
+                    times[place] = self._with_zones(times[place], chunk)
                 parts.append(self._values(chunk, series, times[place]))
             self._check_mostly_readable()
             empty = [
@@ -122,6 +135,7 @@ class Rows:
         return order
 
     def _decimal_mark(self) -> DecimalMark:
+        """Take the mark that the prices show. Where they read both ways, ask or warn."""
         names = {str(i) for s in self._plan.series for r, i in s.columns.items() if r in _PRICED}
         doubt = None
         for chunk in self._chunks():
@@ -130,20 +144,34 @@ class Rows:
                 break
             sample = pl.concat(c.gather_every(len(c) // _SAMPLE + 1) for c in columns)
             points, commas, either = decimal_evidence(sample)
-            if commas > points:
+            if commas > points or (not points and passes_a_thousand(sample)):
                 self._reading.note("Numbers were read with a decimal comma.")
                 return "comma"
-            # Where commas separate the cells, or a vendor wrote them, 1.234 is no thousand.
-            homemade = self._table.separator == ";" and not self._plan.layout.stamp
-            if points or either is None or not (homemade or "," in either):
+            # No vendor parts thousands with a point, and a workbook's numbers have no format.
+            is_plain = self._plan.layout.stamp or not self._table.separator
+            if points or either is None or (is_plain and "," not in either):
                 return "point"
             doubt = either
+            if "," not in doubt and self._table.separator != ";":
+                self._reading.warn(
+                    f"Its prices, such as {quoted(doubt)}, were read as having three decimals. If "
+                    "the point parts thousands, give --decimal comma, and else --decimal point."
+                )
+                return "point"
         if doubt is not None:
             self.questions.append(
                 f"Its prices, such as {quoted(doubt)}, could have decimals or thousands. Give "
                 "--decimal point or --decimal comma."
             )
         return "point"
+
+    def _with_zones(self, times: pl.DataFrame, chunk: pl.DataFrame) -> pl.DataFrame:
+        """Give the times that name no zone the one in their row, if a column holds zones."""
+        for i, heading in enumerate(self._plan.header):
+            if key(heading) in ZONE_WORDS.split():
+                named = chunk[str(i)].cast(pl.String).str.strip_chars().replace("", None)
+                return times.with_columns(pl.coalesce("zone", named))
+        return times
 
     def _well_shaped(self, chunk: pl.DataFrame) -> pl.DataFrame:
         if chunk[MISSHAPEN].null_count() == chunk.height:
@@ -180,9 +208,9 @@ class Rows:
                 for role, default in (("symbol", series.symbol), ("contract", ""), ("kind", None))
             ),
         )
-        sides = [side for side in _SIDES if side in numeric and "close" not in numeric]
+        sides = [side for side in SIDES if side in numeric and "close" not in numeric]
         if sides:
-            rows = rows.with_columns(_between(sides, numeric))
+            rows = rows.with_columns(middles(sides, numeric))
             said = "the middle of bid and ask" if len(sides) > 1 else f"the {sides[0]}"
             self._reading.note(f"The price is {said}.")
         if "more_volume" in numeric:
@@ -197,8 +225,14 @@ class Rows:
                     )
         self._seen += int(sound.sum())
         if not sound.all():
-            price = cells(sides[0] if sides else "close")
-            self._explain(chunk.filter(~sound), rows.filter(~sound), price.filter(~sound), series)
+            price, odd = cells(sides[0] if sides else "close"), ~sound
+            if len(sides) > 1:
+                numbers = (rows[side].is_not_null() | is_missing(cells(side)) for side in sides)
+                quoted_once = rows["bid"].is_not_null() | rows["ask"].is_not_null()
+                lone = odd & rows["micros"].is_not_null() & quoted_once & reduce(and_, numbers)
+                self.set_aside(chunk.filter(lone), ONE_SIDED, _ROW_AS_TEXT)
+                odd &= ~lone
+            self._explain(chunk.filter(odd), rows.filter(odd), price.filter(odd), series)
             rows = rows.filter(sound)
         return rows.select(LINE, "symbol", "contract", "kind", "micros", "zone", *PRICES, "volume")
 
@@ -211,15 +245,13 @@ class Rows:
             rows["close"].is_not_null(),
             is_missing(price),
         )
-        cells = pl.exclude(LINE, MISSHAPEN).cast(pl.String).fill_null("")
-        text = pl.concat_str(cells, separator=",")
         self._skip_text(chunk.filter(~dated & ~priced))
         self._seen += int((dated ^ priced).sum())
-        self.set_aside(chunk.filter(~dated & priced), _BAD_TIME, text)
-        self.set_aside(chunk.filter(dated & ~blank), _BAD_PRICE, text)
+        self.set_aside(chunk.filter(~dated & priced), _BAD_TIME, _ROW_AS_TEXT)
+        self.set_aside(chunk.filter(dated & ~blank), _BAD_PRICE, _ROW_AS_TEXT)
         # Side by side, a blank only means that another instrument traded.
         if len(self._plan.series) == 1:
-            self.set_aside(chunk.filter(dated & blank), NO_PRICE, text)
+            self.set_aside(chunk.filter(dated & blank), NO_PRICE, _ROW_AS_TEXT)
 
     def _skip_text(self, chunk: pl.DataFrame) -> None:
         """Pass over titles, footers and repeated headers, but not a header that moves columns."""
@@ -250,14 +282,6 @@ class Rows:
                 f"{counts[reason]:,} of {self._seen:,} rows have this fault: {reason}.{where} "
                 f"{_CURES[reason]}"
             )
-
-
-def _between(sides: list[str], numeric: list[str]) -> Iterator[pl.Expr]:
-    """Average each price over the sides of the quote, where every side has that price."""
-    for price in PRICES:
-        quotes = [quote_role(side, price) for side in sides]
-        if set(quotes) <= set(numeric):
-            yield (pl.sum_horizontal(quotes, ignore_nulls=False) / len(quotes)).alias(price)
 
 
 def _time_cells(chunk: pl.DataFrame, series: Series) -> pl.Series:

@@ -1,8 +1,11 @@
 """Work out from the spacing of a file's times whether they are ticks, or how long a bar is."""
 
+from math import gcd
+
 import polars as pl
 
 from rvcast.pipeline.common.errors import InputError
+from rvcast.pipeline.market.clock import instant
 from rvcast.pipeline.sources.files.reading import Reading, UsualBar, quoted
 from rvcast.pipeline.sources.files.times import DAY, SECOND
 from rvcast.pipeline.workspace.settings.ingest import LONGEST_BAR, bar_name
@@ -12,6 +15,8 @@ MINUTE = 60 * SECOND
 # Fewer equal gaps than this may be chance: a few rows of a thin market.
 _CONVINCING = 3
 _FULL_DAY = 20
+# A program that stamps each bar by its own clock is out by up to this much.
+_LONGEST_DELAY = 5 * SECOND
 
 
 def _gaps(rows: pl.DataFrame) -> dict[str, pl.DataFrame]:
@@ -31,10 +36,34 @@ def _usual_gap(gaps: pl.Series) -> tuple[int, int]:
     return common.row(0) if common.height else (0, 0)
 
 
-def are_ticks(rows: pl.DataFrame) -> bool:
-    """Tell whether rows with one price each come at uneven moments, and not once a bar."""
+def _snapped(unit: int) -> pl.Expr:
+    """Move the times that a recorder's delay has put just off a whole unit onto it."""
+    micros = pl.col("micros")
+    nearest = (micros + unit // 2) // unit * unit
+    near = (micros - nearest).abs() <= min(_LONGEST_DELAY, unit // 4)
+    return pl.when(near).then(nearest).otherwise(micros).alias("micros")
+
+
+def on_the_grid(rows: pl.DataFrame, given: int | None, usual: UsualBar) -> pl.DataFrame:
+    """Give bars whose stamps are just off a minute, or a second for finer bars, that stamp."""
+    if (rows["micros"] % MINUTE == 0).all():
+        return rows
+    gap, _ = _usual_gap(pl.concat(_gaps(rows.with_columns(_snapped(SECOND))).values())["gap"])
+    size = (given or 0) * SECOND or gap or (usual(rows["instrument"][0]) or (60,))[0] * SECOND
+    return rows.with_columns(_snapped(MINUTE if size >= MINUTE - 2 * _LONGEST_DELAY else SECOND))
+
+
+def are_ticks(rows: pl.DataFrame, stamped: bool) -> bool:
+    """Tell whether rows with one price each come at uneven moments, and not once a bar.
+
+    `stamped` says that the header or the user has called the times the starts or ends of bars.
+    """
     within_minute = rows["micros"] % MINUTE
     if ((within_minute == 0) | (within_minute >= 59 * SECOND)).mean() > 0.9:  # type: ignore[operator]
+        return False
+    near = rows.select("instrument", "contract", _snapped(MINUTE))
+    on_minutes = (stamped or rows.height >= _FULL_DAY) and (near["micros"] % MINUTE == 0).all()
+    if on_minutes and not near.is_duplicated().any():
         return False
     gap, count = _usual_gap(pl.concat(_gaps(rows).values())["gap"])
     even = count >= max(_CONVINCING, 0.8 * (rows.height - rows["instrument"].n_unique()))
@@ -63,11 +92,23 @@ class BarSizes:
             self._sizes[name], source = self._decide(name, gap, count, rows)
             self._described[f"{bar_name(self._sizes[name])} ({source})"] = None
         self._reading.bar = ", ".join(self._described)
+        for name in newcomers:
+            self._check_grid(name, gaps[name]["micros"])
         for name in names if check else ():
             _check_even(name, gaps[name], self._sizes[name] * SECOND)
         if len(sizes := {self._sizes[name] for name in names}) == 1:
             return pl.repeat(sizes.pop(), rows.height, dtype=pl.Int32, eager=True)
         return rows["instrument"].replace_strict(self._sizes, return_dtype=pl.Int32)
+
+    def _check_grid(self, name: str, times: pl.Series) -> None:
+        """Warn of bars that straddle the steps of every book, as five minutes to 12:01 do."""
+        unit = gcd(self._sizes[name] * SECOND, 5 * MINUTE)
+        if len(off := times.filter(times % unit != 0)) >= _CONVINCING:
+            self._reading.warn(
+                f"{len(off):,} of the {bar_name(self._sizes[name])} bars of {quoted(name)} are off "
+                f"the grid, as is the one at {instant(off[0]):%F %T} UTC, so a checkpoint gets an "
+                "earlier bar's price. Check the recorder's clock, and the zone's offset."
+            )
 
     def _decide(self, name: str, gap: int, count: int, rows: pl.DataFrame) -> tuple[int, str]:
         if self._given:

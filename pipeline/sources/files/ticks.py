@@ -32,7 +32,8 @@ def minute_bars(chunks: Iterator[pl.DataFrame], rows: Rows, known: Known) -> pl.
     close, micros, direction = pl.col("close"), pl.col("micros"), 0
     for chunk in chunks:
         rows.set_aside(chunk.filter(close <= 0), NO_PRICE, close)
-        newest_first = micros.diff().sign().mean() < -0.1
+        # Tied times say nothing of the direction, however many of them there are.
+        newest_first = micros.diff().sign().over("instrument", "contract").sum() < 0
         direction = direction or (-1 if chunk.select(newest_first).item() else 1)
         ticks = chunk.filter(close > 0).select(
             "instrument",

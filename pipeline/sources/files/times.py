@@ -17,6 +17,7 @@ DAY = 86_400 * SECOND
 # Narrow enough that no number is a time in two units, or both a compact date and an epoch.
 _FIRST, _LAST = (int(datetime(year, 1, 1, tzinfo=UTC).timestamp()) for year in (1980, 2100))
 _SERIAL_OF_1970 = 25_569
+_WHOLE_DAY_NUMBER = r"^(\d{5})(?:[.,]0*)?$"
 _MOST_SHAPES = 24
 _SAMPLE = 100
 
@@ -60,16 +61,28 @@ def join_date_and_time(date: pl.Series, time: pl.Series) -> pl.Series:
     elif looks_like_time(sample) and len(sample) > 6:
         return time
     elif clock.head(_SAMPLE).str.contains(r"^0[.,]\d+$").any():
-        days, share = (t.str.replace(",", ".").cast(pl.Float64, strict=False) for t in (day, clock))
-        return (days + share).cast(pl.String)
+        clock = _clock_of_share(clock)
     elif sample.isdecimal():
         longest = clock.filter(clock.str.contains(r"^\d+$")).str.len_chars().max()
         clock = clock.str.zfill(6 if longest in (5, 6) else 4)
+    if day.head(_SAMPLE).str.contains(_WHOLE_DAY_NUMBER).any():
+        numbers = day.str.extract(_WHOLE_DAY_NUMBER).cast(pl.Int32)
+        day = (numbers - _SERIAL_OF_1970).cast(pl.Date).cast(pl.String).fill_null(day)
     if day.head(_SAMPLE).str.contains(":").any():
         if day.str.contains(r"[1-9]\d?:|:0?[1-9]").any():
             return date
         day = day.str.replace(r"[ T]0?0:00.*", "")
     return day + " " + clock
+
+
+def _clock_of_share(shares: pl.Series) -> pl.Series:
+    """Write a spreadsheet's time of day, which is a share of the day from 0 to 1, as a clock's."""
+    any_day = 45_000
+    share = shares.str.replace(",", ".").cast(pl.Float64, strict=False)
+    moments = _from_numbers((share + any_day).round(10).cast(pl.String))["micros"]
+    since_midnight = moments - (any_day - _SERIAL_OF_1970) * DAY
+    clock = (since_midnight * 1000).cast(pl.Time, strict=False).dt.strftime("%T")
+    return clock.set((since_midnight == DAY).fill_null(False), "24:00:00")
 
 
 def _is_clock_with_milliseconds(clock: pl.Series) -> bool:

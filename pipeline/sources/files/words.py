@@ -51,9 +51,15 @@ _NOT_THE_VOLUME = "bid ask buy sell up down quote taker delta ma avg average cum
 _SIDES = {"bid": "bid", "ask": "ask", "offer": "ask"}
 _INDIRECT = 1_000  # The rank of a header that is not itself one of the words.
 _SHORTEST_STEM = 3
+_UTC = r"(?i:(?<![a-z])(?:utc|gmt)(?![a-z]))(\s*[+-]\s*\d\d?(?::\d\d)?)?"
+_NAMED_ZONE = (
+    r"(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific|US)/[\w/-]+|"
+    r"(?i:(?<![a-z])(?:[ECMP][SD]?T|[CWE]ES?T|[BIJK]ST|HKT|SGT|MSK|AE[SD]T)(?![a-z]))"
+)
 
 PRICES = ("open", "high", "low", "close")
 WHEN = ("date", "time")
+ZONE_WORDS = "timezone tz zeitzone fuseau fuseauhoraire zonahoraria 时区 時區"
 
 STAMP_WORDS: dict[str, Stamp] = {
     **dict.fromkeys(("barend", "endtime", "closetime"), "end"),
@@ -98,6 +104,9 @@ def meaning(text: str) -> tuple[str, int] | None:
 
 
 def without_unit(text: str) -> str:
+    text = re.sub(
+        rf"^((?i:date|time|datetime|timestamp))[ _](?:{_UTC}|{_NAMED_ZONE})$", r"\1", text
+    )
     return re.sub(r"[(（].*[)）]|\[.*\]|[ _](utc|gmt|ms)$", "", text, flags=re.IGNORECASE)
 
 
@@ -133,8 +142,15 @@ def mentions_volume(text: str) -> bool:
     return named and not set(words) & set(_NOT_THE_VOLUME.split())
 
 
-def says_utc(text: str) -> bool:
-    return re.search(r"(?<![a-z])(utc|gmt)(?![a-z]|\s*[+-])", text.lower()) is not None
+def zone_in(header: str) -> str | None:
+    """Find the zone that a header of times names: `ts_utc`, `Time (UTC+1)` or `Time ET`.
+
+    It is returned as `Clock.parse` takes it, which refuses an abbreviation.
+    """
+    if utc := re.search(_UTC, header):
+        return "UTC" + "".join((utc[1] or "").split())
+    named = re.search(_NAMED_ZONE, header)
+    return named[0] if named else None
 
 
 def symbol_and_role(text: str) -> tuple[str, str] | None:

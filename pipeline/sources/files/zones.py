@@ -5,6 +5,7 @@ import polars as pl
 
 from rvcast.pipeline.common.errors import InputError
 from rvcast.pipeline.market.survey.venues import CALENDARS, utc_offsets
+from rvcast.pipeline.market.times import solar_offset
 from rvcast.pipeline.sources.files.hearing import NO_ZONE
 from rvcast.pipeline.sources.files.reading import Reading, quoted
 from rvcast.pipeline.workspace.settings.ingest import Clock
@@ -60,6 +61,17 @@ class Zones:
     def _use(self, description: str) -> None:
         self._used[description] = None
         self._reading.zone = ", ".join(self._used)
+
+
+def check_offsets(cells: pl.Series) -> None:
+    """Refuse times whose offset from UTC is that of no zone, such as -05:51."""
+    if cells.dtype == pl.String:
+        endings = cells.str.tail(len(":00-05:50:36")).unique()
+        for offset in (
+            endings.str.extract(r"[\d ]([+-]\d\d:?\d\d)(:\d\d)?\s*$").drop_nulls().unique()
+        ):
+            if int(offset[-2:]) % 15 and cells.str.contains(rf":\d\d[.\d ]*\{offset}").any():
+                raise InputError(solar_offset(offset))
 
 
 def zones_shown(cells: pl.Series, micros: pl.Series) -> list[str]:

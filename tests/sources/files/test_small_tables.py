@@ -39,6 +39,12 @@ EVENTS = {
     "date and time apart": events("Event,Date,Time", "Zinssätze,{t:%d %b %Y,%H:%M}"),
     "day numbers": "time,name\n45673.3125,Zinssätze\n45750.541667,Zinssätze",
     "UTC in the header": "Time (UTC),name\n2025-01-16 13:30,Zinssätze\n2025-04-03 18:00,Zinssätze",
+    "a zone in the header": "Time (Europe/Paris),name\n2025-01-16 14:30,Zinssätze\n"
+    "2025-04-03 20:00,Zinssätze",
+    "an offset in the header": "Time GMT+1,name\n2025-01-16 14:30,Zinssätze\n"
+    "2025-04-03 19:00,Zinssätze",
+    "a column of zones": "time,tz,name\n2025-01-16 22:30,Asia/Tokyo,Zinssätze\n"
+    "2025-04-03 13:00,,Zinssätze",
     "zones in the cells": "time,name\n2025-01-16T13:30Z,Zinssätze\n"
     "2025-04-03 14:00 America/New_York,Zinssätze",
     "xlsx": workbook(
@@ -61,10 +67,11 @@ def test_the_same_events(saved, form):
         ("time,name\n2025-03-04 07:30,\n", "line 2: cannot read"),
         ("date,time,name\n2025-03-04,,CPI\n", "line 2: cannot read"),
         ("time,name\n2025-03-04 07:30 EST,CPI\n", "line 2.*America/New_York"),
+        ("Time (ET),name\n2025-03-04 07:30,CPI\n", "line 2.*America/New_York"),
         ("2025-03-04 07:30,CPI\n", 'header "time,name"'),
         (workbook({"a": [["time", "name"], [TIMES[0].date(), "CPI"]]}), "no time of day"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_an_event_is_never_guessed_or_dropped(saved, content, message):
     with pytest.raises(ConfigError, match=message):
