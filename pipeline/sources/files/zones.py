@@ -66,10 +66,8 @@ class Zones:
 def check_offsets(cells: pl.Series) -> None:
     """Refuse times whose offset from UTC is that of no zone, such as -05:51."""
     if cells.dtype == pl.String:
-        endings = cells.str.tail(len(":00-05:50:36")).unique()
-        for offset in (
-            endings.str.extract(r"[\d ]([+-]\d\d:?\d\d)(:\d\d)?\s*$").drop_nulls().unique()
-        ):
+        endings = cells.str.tail(len("-05:50:36")).unique()
+        for offset in endings.str.extract(r"([+-]\d\d:?\d\d)(:\d\d)?$").drop_nulls().unique():
             if int(offset[-2:]) % 15 and cells.str.contains(rf":\d\d[.\d ]*\{offset}").any():
                 raise InputError(solar_offset(offset))
 

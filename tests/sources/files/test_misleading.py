@@ -35,7 +35,7 @@ def test_a_one_sided_quote_has_no_middle(side, placeholder):
 @pytest.mark.parametrize(("least", "most"), [(0.04, 0.04), (-0.04, -0.04), (-2, 3), (0, 0.9)])
 def test_a_stamp_just_off_the_grid_is_that_bars(stamp, least, most):
     delays = pd.to_timedelta(np.random.default_rng(1).uniform(least, most, len(ENDS)), "s")
-    times = ENDS + delays - pd.Timedelta("5min") * (stamp == "bar_start")
+    times = ENDS + delays - pd.Timedelta("5min") * int(stamp == "bar_start")
     assert_same(rvcast.read_bars(WIDE.set_axis(times.rename(stamp))))
 
 
@@ -61,7 +61,7 @@ def test_mean_solar_time_is_refused(read):
         parse_time(datetime(2025, 3, 12, 12, tzinfo=SOLAR), book)
 
 
-@pytest.mark.parametrize("naive", [slice(200), slice(40, None)])
+@pytest.mark.parametrize("naive", [slice(150), slice(90, None)])
 def test_tz_is_for_the_naive_times_among_zoned_ones(naive):
     times = list(ENDS.tz_convert("Asia/Tokyo"))
     times[naive] = ENDS.tz_localize(None)[naive]
