@@ -2,11 +2,10 @@
 
 import numpy as np
 import polars as pl
-from scipy.special import stdtr
 
 from rvcast.pipeline.common.arrays import Floats
 from rvcast.pipeline.liouville.vector import Liouville
-from rvcast.pipeline.models.daily import newey_west_lags
+from rvcast.pipeline.models.daily_inference import newey_west_lags
 from rvcast.pipeline.models.forecast_rows import QUANTILES
 from rvcast.pipeline.models.prediction import LEVELS, Law
 
@@ -76,15 +75,10 @@ def log_score(law: Law, outcome: Floats) -> Floats:
 
 def diebold_mariano(differences: Floats) -> tuple[float, float]:
     """Test daily loss differences with Newey-West errors: the statistic, and its p-value."""
-    if (days := len(differences)) < 2:
+    if (days := len(differences)) < 2 or not np.ptp(differences):
         return np.nan, np.nan
-    centred = differences - differences.mean()
-    lags = newey_west_lags(days)
-    weights = 1 - np.arange(1, lags + 1) / (lags + 1)
-    variance = centred @ centred + 2 * sum(
-        w * centred[k:] @ centred[:-k] for k, w in enumerate(weights, 1)
-    )
-    if variance <= 0:
-        return np.nan, np.nan
-    statistic = differences.sum() / np.sqrt(variance)
-    return float(statistic), float(2 * stdtr(days - 1, -abs(statistic)))
+    from statsmodels.regression.linear_model import OLS
+
+    robust = {"maxlags": newey_west_lags(days)}
+    mean = OLS(differences, np.ones(days)).fit(cov_type="HAC", cov_kwds=robust, use_t=True)
+    return float(mean.tvalues[0]), float(mean.pvalues[0])

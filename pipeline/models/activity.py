@@ -12,13 +12,7 @@ import numpy as np
 from scipy.special import digamma, gammaln, zeta
 
 from rvcast.pipeline.common.arrays import Flags, Floats
-
-_LEAST_SHARE = 0.05  # Of an average step's: a step that has never moved still could.
-# Per step; Gaussian returns give 0.5. If nearly every move is one tick, the likelihood has no peak.
-_MOST_ACTIVITY = 2.0
-# A step that has been observed far less often than others, as a young instrument's has, borrows up
-# to this many sessions of the book's clock.
-_BOOK_SESSIONS = 10.0
+from rvcast.pipeline.models.paper_constants import PAPER
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,21 +77,38 @@ def estimate(shares: Shares, method: str) -> tuple[Floats, Floats]:
     return rho, m
 
 
-def _mean_shares(shares: Shares) -> Floats:
+def intraday_clock(share: Floats, used: Floats) -> Floats:
+    """Estimate rho (K, n) by moments, from cells (S, K, n) as in `Shares`.
+
+    A series that has no observed step gets the average of the others' clocks, or an even one.
+    """
+    rho = np.full(used.shape[1:], 1 / used.shape[1])
+    if (begun := used.any((0, 1))).any():
+        own = _clock(_mean_shares(share[..., begun], used[..., begun]))
+        rho[:] = own.mean(1, keepdims=True)
+        rho[:, begun] = own
+    return rho
+
+
+def _clock(mean: Floats) -> Floats:
+    rho = np.maximum(mean / mean.sum(0), PAPER.least_share / len(mean))
+    return np.asarray(rho / rho.sum(0))
+
+
+def _mean_shares(share: Floats, used: Floats) -> Floats:
     """Average each cell's share (K, n) over the sessions that observed it."""
-    total, count = shares.share.sum(0), shares.used.sum(0)
+    total, count = share.sum(0), used.sum(0)
     level = total.sum(0) / count.sum(0)
     of_book = ((total / level).sum(1) + 1) / (count.sum(1) + 1)
-    borrowed = _BOOK_SESSIONS * (1 - count / count.max())
+    borrowed = PAPER.book_sessions * (1 - count / count.max())
     return np.asarray((total + borrowed * of_book[:, None] * level) / (count + borrowed))
 
 
 def _estimate(shares: Shares, method: str) -> tuple[Floats, Floats]:
-    mean = _mean_shares(shares)
-    rho = np.maximum(mean / mean.sum(0), _LEAST_SHARE / len(mean))
-    rho /= rho.sum(0)
+    mean = _mean_shares(shares.share, shares.used)
+    rho = _clock(mean)
     if method == "moments":
-        return rho, np.minimum(_moment_activity(shares, mean)[0], _MOST_ACTIVITY * len(rho))
+        return rho, np.minimum(_moment_activity(shares, mean)[0], PAPER.most_activity * len(rho))
     m = _likeliest_activity(shares, rho)
     return _likeliest_cells(shares, m * rho) if method == "joint" else (rho, m)
 
@@ -150,7 +161,7 @@ def _likeliest_activity(shares: Shares, rho: Floats) -> Floats:
         change = np.linalg.solve(_hessian(weight, count, censored, rho, m), -gradient)
         # Where the likelihood is not concave, Newton's step would go downhill.
         change = change if change @ gradient >= 0 else 0.2 * m * np.sign(gradient)
-        m, before = np.minimum(np.clip(m + change, m / 3, m * 3), _MOST_ACTIVITY * len(rho)), m
+        m, before = np.minimum(np.clip(m + change, m / 3, m * 3), PAPER.most_activity * len(rho)), m
         if (np.abs(m - before) < 1e-9 * m).all():
             break
     return np.asarray(m)
@@ -187,8 +198,8 @@ def _likeliest_cells(shares: Shares, start: Floats) -> tuple[Floats, Floats]:
         slope = alpha * (digamma(total) @ used + logs - count * digamma(alpha)) - censored
         return -value / len(used), -slope / len(used)
 
-    floor = np.log(_LEAST_SHARE * start.mean(0) * np.ones_like(start)).ravel()
-    bounds = [(least, np.log(100 * _MOST_ACTIVITY)) for least in floor]
+    floor = np.log(PAPER.least_share * start.mean(0) * np.ones_like(start)).ravel()
+    bounds = [(least, np.log(100 * PAPER.most_activity)) for least in floor]
     best = minimize(loss, np.log(start.ravel()), jac=True, bounds=bounds, tol=1e-12)
     alpha = np.exp(best.x).reshape(start.shape)
     return alpha / alpha.sum(0), alpha.sum(0)

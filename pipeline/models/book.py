@@ -1,7 +1,7 @@
 """Both models for a whole book. The live checkpoint and the backtest call these same functions."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from rvcast.pipeline.models.group_history import History
 from rvcast.pipeline.models.origins import Origins
 from rvcast.pipeline.models.paper import PaperForecaster, PaperLearner, PaperParameters
 from rvcast.pipeline.models.prediction import Prediction
+from rvcast.pipeline.models.predictive import PredictiveLearner
 from rvcast.pipeline.models.risk.model import (
     RiskForecast,
     RiskForecaster,
@@ -69,7 +70,8 @@ class Learner:
     def __init__(self, history: Grid, spec: Spec, events: tuple[Event, ...] = ()) -> None:
         self.history, self.spec = history, spec
         groups = [History.of(history.series(columns), spec, events) for columns in spec.groups]
-        self.paper = [PaperLearner(group) for group in groups]
+        kind = PaperLearner if spec.single_steps else PredictiveLearner
+        self.paper = [kind(group) for group in groups]
         self.adaptive = [AdaptiveLearner(group) for group in groups]
         self.risk = RiskLearner(history.series(spec.groups[0]), spec.horizons)
 
@@ -101,8 +103,12 @@ def forecast(fit: Fit, spec: Spec, today: Grid, steps: Ints) -> Iterator[Forecas
         group = today.series(columns)
         origins = Origins.at(group, steps, spec.horizons)
         young = adaptive.predictors.sessions[origins.session] < BURN_IN
-        yield Forecast("adaptive", columns, origins, adaptive.predict(group, origins), young)
-        yield Forecast("liouville", columns, origins, paper.predict(group, origins), young)
+        first, second = adaptive.predict(group, origins), paper.predict(group, origins)
+        if not spec.single_steps:
+            # The past has one estimate. Only the paper's own methods keep theirs, as released.
+            second = replace(second, unobserved=first.unobserved)
+        yield Forecast("adaptive", columns, origins, first, young)
+        yield Forecast("liouville", columns, origins, second, young)
 
 
 def forecast_risk(fit: Fit, today: Grid, first: Forecast) -> RiskForecast:

@@ -1,7 +1,8 @@
 """Daily models of y = log(the sum of a book's RVs), which give the log-normal generating law.
 
 A long history is fitted by ordinary least squares. A short one is shrunk toward round prior
-coefficients, with a weight that falls linearly to nothing at `LONG_HISTORY` sessions.
+coefficients, with a weight that falls linearly to nothing at `PAPER.long_history` sessions.
+`daily_inference` reports on the same regressions.
 """
 
 import math
@@ -13,23 +14,13 @@ import numpy as np
 
 from rvcast.pipeline.common.arrays import Floats, Ints
 from rvcast.pipeline.models.history import MEMORY
+from rvcast.pipeline.models.paper_constants import PAPER
 
 HAR_LAGS = (1, 5, 22)
-LONG_HISTORY = 120
-"""From this many sessions on, a fit is exactly least squares."""
 D_BOUND = 0.49
 """The largest |d| in ARFIMA. From 0.5 on y is not stationary, and forecasts are no better."""
 
 _HAR_WEIGHTS = np.array([(np.arange(HAR_LAGS[-1]) < lag) / lag for lag in HAR_LAGS])
-_HAR_NAMES = ("constant", "daily", "weekly", "monthly", "quarticity")
-# The priors: the HAR coefficients of centred y, ARFIMA's d, and the deviation of a day's surprise.
-_HAR_PRIOR, _PRIOR_D, _PRIOR_SIGMA = np.array([0.0, 0.4, 0.3, 0.2, 0.0]), 0.4, 0.5
-# The coefficients' priors weigh as much as this many sessions of typical regressors.
-_PRIOR_SESSIONS = 60
-_PRIOR_SIGMA_SESSIONS = 5
-# A series that never changes must not give a law without width.
-_LEAST_SIGMA = 0.02
-_MOST_AR_LAGS, _SESSIONS_PER_AR_LAG = 5, 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +48,7 @@ class DailyModel:
         past = np.where(lags >= 0, y[np.maximum(lags, 0)] - self.centre, 0)
         mean: Floats = self.level + past @ self.weights
         if self.noise_slope:
-            excess = _excess_noise(noise)[np.maximum(known - 1, 0)]
+            excess = excess_noise(noise)[np.maximum(known - 1, 0)]
             mean += self.noise_slope * excess * (past[:, 0] - past.mean(1))
         return mean
 
@@ -68,7 +59,7 @@ def fit_daily(kind: str, y: Floats, noise: Floats | None = None) -> DailyModel:
     `noise` is each session's `relative_noise`, which only "harq" needs.
     """
     if kind == "harq":
-        return _fit_heterogeneous(y, _excess_noise(noise))
+        return _fit_heterogeneous(y, excess_noise(noise))
     return fit_arfima(y) if kind == "arfima" else fit_har(y)
 
 
@@ -90,10 +81,8 @@ def fit_har(y: Floats) -> DailyModel:
 
 def fit_arfima(y: Floats) -> DailyModel:
     """Fit ARFIMA(p, d, 0): d by the local Whittle method, then an autoregression on (1 − L)^d y."""
-    d = whittle(y)
-    d += (_PRIOR_D - d) * _prior_share(len(y))
-    regression = _arfima_regression(y, d)
-    phi, sigma = regression.solve()
+    d = memory_parameter(y)
+    phi, sigma = arfima_regression(y, d).solve()
     return rebuild("arfima", [d, y.mean(), *phi], sigma, y)
 
 
@@ -121,14 +110,20 @@ def bound_warning(kind: str, coefficients: Sequence[float] | Floats) -> str | No
     )
 
 
+def memory_parameter(y: Floats) -> float:
+    """Give ARFIMA's d: the local Whittle estimate, shrunk toward its prior on a short history."""
+    d = whittle(y)
+    return d + (PAPER.prior_d - d) * _prior_share(len(y))
+
+
 def whittle(y: Floats) -> float:
     """Estimate d by Robinson's local Whittle method, on the lowest n^0.65 frequencies."""
     # Imported here: it is slow to import, and most books use HAR.
     from scipy.optimize import brentq
 
-    periodogram = np.abs(np.fft.rfft(y - y[0])[1 : _whittle_count(len(y)) + 1]) ** 2
+    periodogram = np.abs(np.fft.rfft(y - y[0])[1 : whittle_count(len(y)) + 1]) ** 2
     if len(periodogram) < 2 or not periodogram.any():
-        return _PRIOR_D
+        return PAPER.prior_d
     log_frequency = np.log(np.arange(1, len(periodogram) + 1))
     log_frequency -= log_frequency.mean()
 
@@ -140,37 +135,7 @@ def whittle(y: Floats) -> float:
     return low if slope(low) >= 0 else high if slope(high) <= 0 else float(brentq(slope, low, high))
 
 
-def standard_errors(
-    kind: str, model: DailyModel, y: Floats, noise: Floats | None = None
-) -> list[tuple[str, float, float]]:
-    """List each coefficient's name, estimate and standard error, given the series that was fitted.
-
-    The errors are Newey and West's. Under a prior they include its own uncertainty.
-    """
-    if kind == "arfima":
-        d, count = model.coefficients[0], len(y)
-        ar = np.sqrt(np.diag(_arfima_regression(y, d).covariance()))
-        names = ["d", "mean", *(f"ar{lag + 1}" for lag in range(len(ar)))]
-        # Under long memory the mean's error shrinks as n^(d − 1/2), not as 1/√n.
-        of_mean = max(y.std(), model.sigma) * count ** (d - 0.5)
-        errors = [0.5 / math.sqrt(_whittle_count(count)), of_mean, *ar]
-    else:
-        excess = _excess_noise(noise) if kind == "harq" else None
-        covariance = _har_regression(y, excess).covariance()
-        # The regression is of centred y: its constant is the stored one less centre (1 − Σ slopes).
-        uncentre = np.eye(len(covariance))
-        uncentre[0, 1:4] = -model.centre
-        errors = list(np.sqrt(np.maximum(np.diag(uncentre @ covariance @ uncentre.T), 0)))
-        names = list(_HAR_NAMES[: len(errors)])
-    return list(zip(names, model.coefficients.tolist(), map(float, errors), strict=True))
-
-
-def newey_west_lags(length: int) -> int:
-    """Give the number of autocovariances in a robust standard error, by Newey and West's rule."""
-    return int(4 * (length / 100) ** (2 / 9))
-
-
-class _Regression(NamedTuple):
+class Regression(NamedTuple):
     """A least-squares problem with a ridge toward `prior`, whose weight is nothing when long."""
 
     x: Floats  # (coefficients, rows)
@@ -180,80 +145,74 @@ class _Regression(NamedTuple):
     rows: float  # The rows' total weight: a row of weight w has been multiplied by √w.
     fitted_before: float = 0  # How many parameters were estimated on the way to these rows.
 
+    @property
+    def ridge(self) -> float:
+        """The weight of the prior."""
+        return PAPER.prior_sessions * PAPER.prior_sigma**2 * _prior_share(self.sessions)
+
     def solve(self) -> tuple[Floats, float]:
         """Give the coefficients, and the standard deviation of the next session's error."""
-        ridge, inverse = self._normal_equations()
+        # The jitter keeps a series that never changes from making the equations singular.
+        ridge = self.ridge
+        inverse = np.linalg.inv(self.x @ self.x.T + (ridge + 1e-10) * np.eye(len(self.x)))
         beta = inverse @ (self.x @ self.target + ridge * self.prior)
         residuals, share = self.target - beta @ self.x, _prior_share(self.sessions)
         used = len(beta) - ridge * np.trace(inverse) + self.fitted_before
-        weight = _PRIOR_SIGMA_SESSIONS * share
-        variance = residuals @ residuals + weight * _PRIOR_SIGMA**2
+        weight = PAPER.prior_sigma_sessions * share
+        variance = residuals @ residuals + weight * PAPER.prior_sigma**2
         variance /= max(self.rows - used, 0) + weight
         # On a short history the forecast also errs because its level and its slopes do.
         variance *= 1 + share * (1 + math.log(self.sessions)) / self.sessions
-        return beta, max(math.sqrt(variance), _LEAST_SIGMA)
-
-    def covariance(self) -> Floats:
-        """Give the coefficients' covariance: the sandwich with Bartlett's kernel, and the prior."""
-        (beta, sigma), (ridge, inverse) = self.solve(), self._normal_equations()
-        scores, lags = self.x * (self.target - beta @ self.x), newey_west_lags(len(self.target))
-        middle = scores @ scores.T + ridge * sigma**2 * np.eye(len(beta))
-        for lag in range(1, lags + 1):
-            lagged = scores[:, lag:] @ scores[:, :-lag].T
-            middle += (1 - lag / (lags + 1)) * (lagged + lagged.T)
-        return np.asarray(inverse @ middle @ inverse)
-
-    def _normal_equations(self) -> tuple[float, Floats]:
-        ridge = _PRIOR_SESSIONS * _PRIOR_SIGMA**2 * _prior_share(self.sessions)
-        # The jitter keeps a series that never changes from making the equations singular.
-        gram = self.x @ self.x.T + (ridge + 1e-10) * np.eye(len(self.x))
-        return ridge, np.asarray(np.linalg.inv(gram), dtype=float)
+        return beta, max(math.sqrt(variance), PAPER.least_sigma)
 
 
 def _prior_share(sessions: int) -> float:
-    return max(0.0, 1 - (sessions - 1) / (LONG_HISTORY - 1))
+    return max(0.0, 1 - (sessions - 1) / (PAPER.long_history - 1))
 
 
-def _excess_noise(noise: Floats | None) -> Floats:
+def excess_noise(noise: Floats | None) -> Floats:
+    """Give each session's `relative_noise` less 1, or 0 where it is unknown."""
     if noise is None:
         raise ValueError("HARQ needs each session's noise, √quarticity / RV.")
     return np.where(np.isfinite(noise), noise - 1, 0)
 
 
-def _fit_heterogeneous(y: Floats, excess_noise: Floats | None) -> DailyModel:
+def _fit_heterogeneous(y: Floats, excess: Floats | None) -> DailyModel:
     """Fit HAR or, given the noise, the HARQ of Bollerslev, Patton and Quaedvlieg (2016) in logs.
 
     HARQ moves weight between yesterday and the monthly mean in proportion to yesterday's noise,
     so that its forecast does not depend on the unit of RV.
     """
-    beta, sigma = _har_regression(y, excess_noise).solve()
+    beta, sigma = har_regression(y, excess).solve()
     beta[0] += y.mean() * (1 - beta[1:4].sum())
     return rebuild("har", beta.tolist(), sigma, y)
 
 
-def _har_regression(y: Floats, excess_noise: Floats | None) -> _Regression:
+def har_regression(y: Floats, excess: Floats | None) -> Regression:
     """Regress centred y on its lags. Sessions without a month before them fade with the prior."""
     longest, share, centred = HAR_LAGS[-1], _prior_share(len(y)), y - y.mean()
     first = 1 if share else longest
     sums = np.concatenate([np.zeros(longest + 1), centred.cumsum()])
-    x = np.ones((len(_HAR_NAMES) - (excess_noise is None), len(y) - first))
+    x = np.ones((len(PAPER.har_prior) - (excess is None), len(y) - first))
     for row, lag in enumerate(HAR_LAGS, 1):
         x[row] = (sums[longest + first : -1] - sums[longest + first - lag : -1 - lag]) / lag
-    if excess_noise is not None:
-        x[4] = excess_noise[first - 1 : -1] * (x[1] - x[3])
+    if excess is not None:
+        x[4] = excess[first - 1 : -1] * (x[1] - x[3])
     target, early = centred[first:], min(longest, len(y)) - first
     x[:, :early] *= math.sqrt(share)
     target[:early] *= math.sqrt(share)
-    return _Regression(x, target, _HAR_PRIOR[: len(x)], len(y), len(target) - early * (1 - share))
+    prior = np.array(PAPER.har_prior[: len(x)])
+    return Regression(x, target, prior, len(y), len(target) - early * (1 - share))
 
 
-def _arfima_regression(y: Floats, d: float) -> _Regression:
-    order = min(_MOST_AR_LAGS, len(y) // _SESSIONS_PER_AR_LAG)
+def arfima_regression(y: Floats, d: float) -> Regression:
+    """Regress (1 − L)^d of centred y on its own lags."""
+    order = min(PAPER.most_ar_lags, len(y) // PAPER.sessions_per_ar_lag)
     filtered = np.convolve(y - y.mean(), _fractional_filter(d))[: len(y)]
     x = np.array([filtered[order - k : -k] for k in range(1, order + 1)])
     rows = len(y) - order
     mean_and_d = 2 - _prior_share(len(y))
-    return _Regression(
+    return Regression(
         x.reshape(order, rows), filtered[order:], np.zeros(order), len(y), rows, mean_and_d
     )
 
@@ -264,5 +223,6 @@ def _fractional_filter(d: float) -> Floats:
     return np.append(1, np.cumprod((k - 1 - d) / k))
 
 
-def _whittle_count(length: int) -> int:
+def whittle_count(length: int) -> int:
+    """Give the number of frequencies that the local Whittle method uses."""
     return int(length**0.65)

@@ -49,7 +49,7 @@ def learner_for(
     history = history_of(rows, hours)
     if (count := len(counted_dates(history))) < MIN_SESSIONS:
         raise NotEnoughHistory(
-            f'Book "{name}" has {count} usable sessions before {day}, and a fit needs '
+            f'Book "{name}" has {count} informative sessions before {day}, and a fit needs '
             f"{MIN_SESSIONS}. {why_so_few(rows, findings.filter(earlier), name, book)}"
         )
     check_spreads(history, name, book)
@@ -64,7 +64,7 @@ def check_spreads(history: Grid, name: str, book: Book) -> None:
         together = counts[:, [book.series.index(leg) for leg in legs]].all(1).sum()
         if together >= MIN_SESSIONS and not counts[:, book.series.index(spread)].any():
             raise NotEnoughHistory(
-                f'Book "{name}" has 0 usable sessions for {spread}: it never moves. If that '
+                f'Book "{name}" has 0 informative sessions for {spread}: it never moves. If that '
                 "spread's legs cancel, change its weights or remove it."
             )
 

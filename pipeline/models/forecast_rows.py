@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from rvcast.pipeline.common.arrays import Floats, Ints
+from rvcast.pipeline.common.arrays import Flags, Floats, Ints
 from rvcast.pipeline.liouville.vector import Liouville
 from rvcast.pipeline.market.grid import Grid
 from rvcast.pipeline.market.outcomes import outcome
@@ -18,7 +18,8 @@ from rvcast.pipeline.models.prediction import LEVELS
 from rvcast.pipeline.models.spec import Spec
 
 QUANTILES = [f"q{round(100 * level):02d}" for level in LEVELS]
-MODELS = ("adaptive", "liouville", "har", "har_accrued", "garch")
+ISSUED_MODELS = ("adaptive", "liouville")
+MODELS = (*ISSUED_MODELS, "har", "har_accrued", "garch")
 """The two models that are issued, then the backtest's baselines."""
 STATUSES = ("ok", "young", "estimated", "stale")
 """Of those that apply to a row, it has the last."""
@@ -47,10 +48,9 @@ def forecast_columns(forecast: Forecast, today: Grid, checkpoints: Ints, ends: I
     today, shape = today.series(series), made.quantiles.shape[1:]
     accrued = origins.so_far(today.accrued())
     estimated, estimated_steps = _estimated(today, origins, accrued, made.unobserved)
-    # The last horizon is `day`: `rest` again, moved up by the variance before the checkpoint.
-    horizons = np.append(np.arange(shape[1]), 0)
-    is_day = np.arange(len(horizons))[:, None] == len(horizons) - 1
-    shift, last_step = (accrued + estimated)[:, None] * is_day, origins.end[:, horizons, None]
+    horizons, is_day = _with_day(shape[1])
+    last_step, figures = origins.end[:, horizons, None], (made.law.mean(), made.law.std())
+    mean, sd = (figure.reshape(shape) for figure in figures)
     coupling = np.full(shape[:2], np.nan)
     if isinstance(made.law, Liouville) and series.start == 0:
         coupling = made.law.coupling().reshape(shape[:2])
@@ -72,13 +72,30 @@ def forecast_columns(forecast: Forecast, today: Grid, checkpoints: Ints, ends: I
         "accrued": accrued[:, None],
         "estimated": estimated[:, None],
         "estimated_steps": estimated_steps[:, None].astype(np.int16),
-        "mean": made.law.mean().reshape(shape)[:, horizons] + shift,
-        "sd": made.law.std().reshape(shape)[:, horizons],
-        **dict(zip(QUANTILES, made.quantiles[:, :, horizons] + shift, strict=True)),
+        **figure_columns(mean, sd, made.quantiles, accrued + estimated),
         "coupling": coupling[:, horizons, None],
         "actual": outcomes(today, origins),
         "status": np.select(list(applies.values()), [STATUSES.index(name) for name in applies]),
     }
+
+
+def figure_columns(mean: Floats, sd: Floats, quantiles: Floats, past: Floats) -> Columns:
+    """Give a law's figures (B, H, n) as columns, with the horizon `day` after the others.
+
+    That is `rest` again, moved up by the variance (B, n) before the checkpoint.
+    """
+    horizons, is_day = _with_day(mean.shape[1])
+    shift = past[:, None] * is_day
+    return {
+        "mean": mean[:, horizons] + shift,
+        "sd": sd[:, horizons],
+        **dict(zip(QUANTILES, quantiles[:, :, horizons] + shift, strict=True)),
+    }
+
+
+def _with_day(horizons: int) -> tuple[Ints, Flags]:
+    """Give the horizon that each row of a forecast is read from, and flag that of `day`."""
+    return np.append(np.arange(horizons), 0), np.arange(horizons + 1)[:, None] == horizons
 
 
 def _estimated(

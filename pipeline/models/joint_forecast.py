@@ -14,6 +14,7 @@ from rvcast.pipeline.common.errors import UsageError
 from rvcast.pipeline.liouville.checks import Seed
 from rvcast.pipeline.liouville.distribution import JointLaw
 from rvcast.pipeline.liouville.labels import positions
+from rvcast.pipeline.liouville.vector import Liouville
 from rvcast.pipeline.models.law_codec import law_from_json
 from rvcast.pipeline.workspace.settings import Book
 from rvcast.pipeline.workspace.settings.values import did_you_mean
@@ -99,6 +100,11 @@ class StoredForecast(JointLaw):
     def labels(self) -> tuple[str, ...]:
         """The instruments' names."""
         return self.instruments
+
+    @property
+    def concentration(self) -> Floats | None:
+        """Each instrument's activity over the horizon. It is None unless the law is Liouville's."""
+        return self._to_come.concentration if isinstance(self._to_come, Liouville) else None
 
     def mean(self) -> Floats:
         """Give each instrument's expected RV."""

@@ -35,6 +35,14 @@ class Origins:
         """The number of steps in each horizon of each series, of shape (B, H, n)."""
         return self.end[..., None] - self.seen[:, None]
 
+    def places(self, steps: int, regular_steps: int) -> Ints:
+        """Give the step (B, n) of a regular session that stands for what each series has seen.
+
+        A session of another number of `steps` is matched to a regular one from its nearer end.
+        """
+        places = np.where(2 * self.seen > steps, self.seen + regular_steps - steps, self.seen)
+        return np.clip(places, 0, regular_steps - 1)
+
     def so_far(self, running: Floats) -> Floats:
         """Read a running total (S, K + 1, n, ...) as each series last saw it: (B, n, ...)."""
         return running[self.session[:, None], self.seen, np.arange(self.seen.shape[1])]

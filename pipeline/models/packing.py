@@ -21,7 +21,7 @@ from rvcast.pipeline.models.risk.model import RiskForecaster, RiskParameters
 from rvcast.pipeline.models.risk.predictors import RiskPredictors
 from rvcast.pipeline.models.risk.windows import Windows
 
-MODEL_VERSION = 3
+MODEL_VERSION = 4
 """Raise this when a fit's fields or their meaning change. Older fits then stay as records, and
 their forecasts keep their own stored laws, but no new forecast is made from them."""
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from rvcast.pipeline.market.events import ScheduledEvent
+from rvcast.pipeline.models.constants import CONSTANTS, Constants
 from rvcast.pipeline.workspace.settings import Book
 
 
@@ -17,10 +18,11 @@ class Spec:
     horizon_names: tuple[str, ...] = ("30m", "60m")
     horizons: tuple[int, ...] = (6, 12)  # In steps. `rest` comes before them, and is not listed.
     daily_model: str = "har"
-    activity_method: str = "mle"
+    activity_method: str = "predictive"
     timezone: str = "UTC"
     step_minutes: tuple[int, ...] = ()  # The wall-clock minute at which each regular step starts.
     scheduled: tuple[ScheduledEvent, ...] = ()
+    constants: Constants = CONSTANTS
 
     @classmethod
     def of(cls, book: Book, scheduled: tuple[ScheduledEvent, ...] = ()) -> Self:
@@ -38,6 +40,11 @@ class Spec:
             tuple(minute for start, end in book.spans for minute in range(start, end, bar)),
             scheduled,
         )
+
+    @property
+    def single_steps(self) -> bool:
+        """Whether m is estimated from single steps, by one of the paper's own methods."""
+        return self.activity_method != "predictive"
 
     @property
     def series(self) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
 """What a fit has learned, as a row of the table `fits`."""
 
+from collections.abc import Mapping, Sequence
 from datetime import date
 from typing import Any
 
@@ -11,6 +12,7 @@ from rvcast.pipeline.models.adaptive.forecaster import AdaptiveForecaster
 from rvcast.pipeline.models.adaptive.learner import AdaptiveLearner
 from rvcast.pipeline.models.adaptive.margins import Margins
 from rvcast.pipeline.models.book import Fit, Learner
+from rvcast.pipeline.models.daily_inference import infer
 from rvcast.pipeline.models.history import LONG_MEMORY, MEMORY, window
 
 Row = dict[str, Any]
@@ -19,7 +21,8 @@ Row = dict[str, Any]
 def estimates(learner: Learner, fit: Fit) -> Row:
     """Describe the parameters of a fit on the learner's whole history."""
     spec, parameters = learner.spec, [forecaster.parameters for forecaster in fit.paper]
-    errors = [it.standard_errors(p) for it, p in zip(learner.paper, parameters, strict=True)]
+    inference = infer(spec.daily_model, *learner.paper[0].daily_series())
+    paper_m, paper_error = np.hstack([it.single_step_activity() for it in learner.paper])
     dates = learner.history.dates[window(len(learner.history))].tolist()
     days, y, mu = learner.paper[0].in_sample(parameters[0])
     ends = [minute + spec.bar_minutes for minute in spec.step_minutes]
@@ -29,16 +32,16 @@ def estimates(learner: Learner, fit: Fit) -> Row:
         "sessions": len(dates),
         "daily_model": spec.daily_model,
         "sigma": float(parameters[0].daily.sigma),
-        "coefficients": [
-            dict(zip(("name", "estimate", "std_error"), values, strict=True))
-            for values in errors[0][0]
-        ],
+        "coefficients": _named(("name", "estimate", "std_error"), inference.coefficients),
+        "diagnostics": _named(("name", "statistic", "p_value"), inference.diagnostics),
+        "activity_method": spec.activity_method,
         "series": _records(
             instrument=spec.series,
-            m=np.concatenate([p.m for p in parameters]),
-            std_error=np.concatenate([of_m for _, of_m in errors]),
+            m=paper_m,
+            std_error=paper_error,
             rho=np.concatenate([forecaster.rho[0].T for forecaster in fit.paper]),
         ),
+        "predictive_series": [] if spec.single_steps else _predictive_series(learner, fit),
         "step_times": [f"{minute // 60 % 24:02d}:{minute % 60:02d}" for minute in ends],
         "daily_fit": _records(
             day=days, log_rv=y, mu=[None if np.isnan(v) else v for v in mu.tolist()]
@@ -62,6 +65,37 @@ def expectations(learner: Learner, fit: Fit, day: date) -> Row:
         "events": _events(learner.adaptive[0], day),
         "foreign_clocks": _records(zone=list(shares), share=list(shares.values())),
     }
+
+
+def activities(row: Mapping[str, Any]) -> list[Row]:
+    """Give each series' columns of the view `activity`, from a row of `fits`."""
+    chosen = {item["instrument"]: item for item in row["predictive_series"] or ()}
+    return [
+        {key: item[key] for key in ("instrument", "m", "std_error")}
+        | {"method": row["activity_method"]}
+        | {"paper_m": item["m"], "paper_std_error": item["std_error"]}
+        | dict.fromkeys(("m_open", "m_midday", "m_close"), item["m"])
+        | {"scale": 1.0}
+        | chosen.get(item["instrument"], {})
+        for item in row["series"]
+    ]
+
+
+def _predictive_series(learner: Learner, fit: Fit) -> list[Row]:
+    """Give each series' m as it is in use, on average and at three times of day, and its scale."""
+    found = []
+    for columns, own, forecaster in zip(learner.spec.groups, learner.paper, fit.paper, strict=True):
+        m, factors = forecaster.parameters.m, forecaster.parameters.factors
+        found += _records(
+            instrument=learner.spec.series[columns],
+            m=m,
+            std_error=own.errors_of_m(forecaster.parameters),
+            m_open=m * factors[0],
+            m_midday=m * factors[len(factors) // 2],
+            m_close=m * factors[-1],
+            scale=forecaster.scale[0],
+        )
+    return found
 
 
 def _shape_and_bands(forecaster: AdaptiveForecaster) -> list[np.ndarray]:
@@ -120,6 +154,10 @@ def _events(learner: AdaptiveLearner, day: date) -> list[Row]:
     return found
 
 
+def _named(names: tuple[str, ...], rows: Sequence[tuple[Any, ...]]) -> list[Row]:
+    return [dict(zip(names, row, strict=True)) for row in rows]
+
+
 def _records(**columns: Any) -> list[Row]:
     lists = [c.tolist() if isinstance(c, np.ndarray) else c for c in columns.values()]
-    return [dict(zip(columns, values, strict=True)) for values in zip(*lists, strict=True)]
+    return _named(tuple(columns), list(zip(*lists, strict=True)))

@@ -5,9 +5,16 @@ from math import exp
 from typing import Any, NamedTuple
 
 from rvcast.pipeline.models.daily import bound_warning
+from rvcast.pipeline.models.summary import activities
 from rvcast.pipeline.reporting.annualise import session_vol
-from rvcast.pipeline.reporting.remarks import DRIVER_NAMES
+from rvcast.pipeline.reporting.remarks import DRIVER_NAMES, narrow_bands
 from rvcast.pipeline.workspace.settings import Book
+
+_NULL_HYPOTHESES = {
+    "Ljung-Box": "uncorrelated",
+    "ARCH LM": "of one variance",
+    "Jarque-Bera": "normal",
+}
 
 
 class Table(NamedTuple):
@@ -68,17 +75,60 @@ def describe_paper(fit: Mapping[str, Any], book: Book) -> list[Part]:
         for item in fit["coefficients"]
     ]
     bound = bound_warning(fit["daily_model"], [item["estimate"] for item in fit["coefficients"]])
-    minutes, series = book.bars_per_session * book.bar_minutes, []
+    minutes, clocks = book.bars_per_session * book.bar_minutes, []
     for item in fit["series"]:
         steps = list(zip(item["rho"], fit["step_times"], strict=True))
         ends = (f"{time}, {rho * minutes:.1f} min" for rho, time in (max(steps), min(steps)))
-        series.append((item["instrument"], f"{item['m']:.2f}", f"{item['std_error']:.2f}", *ends))
-    return [
+        clocks.append((item["instrument"], *ends))
+    parts: list[Part | None] = [
         f"Generating law: log(sum of RVs) ~ N(mu = {fit['mu']:.3f}, sigma = {fit['sigma']:.3f}), "
         f"about {typical:.1%} annualised per instrument.",
         Table((fit["daily_model"].upper(), "estimate", "std error"), coefficients),
-        *([bound] if bound else []),
-        Table(("instrument", "m", "std error", "rho: busiest bar", "quietest bar"), series),
-        f"Gaussian returns would give m near {book.bars_per_session / 2:g}. All of rho is in the "
-        "view seasonality.",
+        bound,
+        residual_tests(fit["diagnostics"]),
+        *_activity(fit, book),
+        Table(("instrument", "rho: busiest bar", "quietest bar"), clocks),
+        "All of rho is in the view seasonality.",
+        narrow_bands(fit["activity_method"]),
     ]
+    return [part for part in parts if part]
+
+
+def fitted_sessions(fit: Mapping[str, Any]) -> str:
+    """Say which sessions a fit has learned from. Those need not be usable."""
+    return (
+        f"Fitted on the observed steps of {fit['sessions']} sessions, {fit['first_session']} to "
+        f"{fit['last_session']}."
+    )
+
+
+def residual_tests(diagnostics: Sequence[Mapping[str, Any]] | None) -> str | None:
+    """Give the p-values of a fit's `diagnostics` in a sentence. A short history has none."""
+    listed = [
+        f"{_NULL_HYPOTHESES[test['name']]} ({test['name']}) {p_value(test['p_value'])}"
+        for test in diagnostics or ()
+    ]
+    return f"Tests that the residuals are: {'; '.join(listed)}." if listed else None
+
+
+def p_value(p: float) -> str:
+    """Write a p-value to three places."""
+    return "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
+
+
+def _activity(fit: Mapping[str, Any], book: Book) -> list[Part]:
+    """Tabulate the m in use, with the paper's beside it if that is another."""
+    columns = {"m": "m", "std error": "std_error"}
+    note = f"Gaussian returns would give m near {book.bars_per_session / 2:g}."
+    if fit["predictive_series"]:
+        columns = {"m in use": "m", "std error": "std_error", "open": "m_open"}
+        columns |= {"midday": "m_midday", "close": "m_close", "the paper's m": "paper_m"}
+        note = (
+            "The m in use has forecast best to the close, and varies with the time of day. The "
+            "paper's is from single steps, and is higher where volatility comes in spells. " + note
+        )
+    rows = [
+        (item["instrument"], *(f"{item[key]:.2f}" for key in columns.values()))
+        for item in activities(fit)
+    ]
+    return [Table(("instrument", *columns), rows), note]

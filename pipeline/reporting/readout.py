@@ -10,7 +10,9 @@ def in_trader_units(rows: pl.DataFrame, book: Book) -> pl.DataFrame:
     """Add `vol`, `vol_q05`, `vol_q95`, `vol_so_far`, `vol_actual` and `move` to forecasts.
 
     Rows come back with the primary model first, then in the book's order of series and horizons.
+    The past has one figure: where the models estimate unobserved steps apart, it is adaptive's.
     """
+    so_far = accrued_vol().sort_by(pl.col("model") != "adaptive").first()
 
     def rank(column: str, order: tuple[str, ...]) -> pl.Expr:
         return pl.col(column).replace_strict(order, range(len(order)), default=len(order))
@@ -20,7 +22,7 @@ def in_trader_units(rows: pl.DataFrame, book: Book) -> pl.DataFrame:
         vol_q05=forecast_vol("q05"),
         vol_q95=forecast_vol("q95"),
         vol_actual=forecast_vol("actual"),
-        vol_so_far=accrued_vol(),
+        vol_so_far=so_far.over("checkpoint", "instrument"),
         move=pl.col("mean").sqrt(),
     ).sort(
         pl.col("model") != book.primary_model,

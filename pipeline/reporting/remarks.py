@@ -20,6 +20,10 @@ DRIVER_NAMES = dict(
         strict=True,
     )
 )
+WIDE_BANDS = (
+    "liouville's m suits the close, so its bands over shorter horizons are too wide. Use "
+    "adaptive's for those."
+)
 _LEAST_MULTIPLIER = 1.05  # An event that is expected to do less is listed as having no effect.
 _some = partial(first_few, most=8, more=", and {} more")
 
@@ -37,6 +41,29 @@ def events_line(kinds: Sequence[Mapping[str, Any]], book: Book, day_of: datetime
     if not listed:
         return None
     return f"Events, with their usual effect on half an hour's variance: {', '.join(listed)}."
+
+
+def narrow_bands(activity_method: str | None) -> str | None:
+    """Warn of liouville's bands, if the method of their fit makes them too narrow.
+
+    A fit of an earlier format has no method on record, and used one of the paper's own.
+    """
+    if activity_method == "predictive":
+        return None
+    cause = f'activity_method = "{activity_method}"' if activity_method else "this older fit"
+    return (
+        f"liouville's bands are too narrow on real prices, since {cause} takes m from single "
+        'steps. Do not size a trade on them. The default, "predictive", mends that.'
+    )
+
+
+def on_liouvilles_bands(activity_method: str | None, book: Book) -> str | None:
+    """Say what is amiss with liouville's bands in a table of forecasts.
+
+    Such a table shows the shorter horizons of the primary model alone.
+    """
+    wide = book.primary_model == "liouville" and book.horizons
+    return narrow_bands(activity_method) or (WIDE_BANDS if wide else None)
 
 
 def cautions(

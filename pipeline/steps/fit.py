@@ -25,7 +25,7 @@ from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.settings import Book
 
 _NOT_FITTED = {
-    *("checkpoint_every", "primary_model", "events", "builtin_events"),
+    *("checkpoint_every", "primary_model", "events", "builtin_events", "paused"),
     *("positions", "contracts", "currency", "fx"),
 }
 

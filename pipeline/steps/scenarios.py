@@ -95,7 +95,8 @@ def scenarios_of(
         progress = [_paced(*pair) for pair in zip(used.T, own_rows, strict=True)]
     ahead = session.ends > clock.micros(forecast.checkpoint)
     stale = rest.filter(status="stale")["instrument"].to_list()
-    return Scenarios(forecast, session.ends[ahead], used[-1], np.transpose(progress)[ahead], stale)
+    activity = used[-1] if forecast.concentration is None else forecast.concentration
+    return Scenarios(forecast, session.ends[ahead], activity, np.transpose(progress)[ahead], stale)
 
 
 def _along(curve: list[float], steps: int) -> Floats:

@@ -68,12 +68,12 @@ def describe_fit(store: Store, fit_id: str) -> Row:
     return store.frame(query, [fit_id]).row(0, named=True)
 
 
-def what_the_fit_knew(root: Path, fit_id: str) -> tuple[list[Row], list[Row]]:
-    """Read a published fit's `events`, and how many sessions each series had."""
+def what_the_fit_knew(root: Path, fit_id: str) -> tuple[list[Row], list[Row], str | None]:
+    """Read a published fit's `events`, how many sessions each series had, and its method."""
     with reading(root) as reader:
-        query = "SELECT events, adaptive_series FROM stored.fits WHERE fit_id = ?"
-        events, series = reader.frame(query, [fit_id]).row(0)
-    return events or [], series or []
+        query = "SELECT events, adaptive_series, activity_method FROM stored.fits WHERE fit_id = ?"
+        events, series, method = reader.frame(query, [fit_id]).row(0)
+    return events or [], series or [], method
 
 
 def _best(store: Store, where: str, parameters: list[object]) -> StoredFit | None:

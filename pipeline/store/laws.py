@@ -37,10 +37,13 @@ def read_rows(reader: Reader, book: str, checkpoint: datetime, model: str) -> pl
 
 
 def read_activity(reader: Reader, fit_id: str) -> dict[str, list[float]]:
-    """Read each series' m·ρ, over the steps of a regular session."""
+    """Read each series' m·ρ with the paper's m, which is that of single steps.
+
+    It has one entry for each step of a regular session.
+    """
     return dict(
         reader.rows(
-            "SELECT instrument, list(m * rho ORDER BY step) "
+            "SELECT instrument, list(paper_m * rho ORDER BY step) "
             "FROM seasonality JOIN activity USING (fit_id, instrument) "
             "WHERE fit_id = ? GROUP BY instrument",
             [fit_id],

@@ -12,21 +12,28 @@ from rvcast.api.bars import Source, bars_of, is_parsed, since
 from rvcast.api.display import Result, Summary
 from rvcast.api.forecasting import Forecast
 from rvcast.api.measures import grid_of
+from rvcast.pipeline.common.arrays import Floats
 from rvcast.pipeline.common.digest import digest
 from rvcast.pipeline.common.errors import RvcastError, UsageError
 from rvcast.pipeline.common.user_warning import warn
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.market.earlier import MEMORY
-from rvcast.pipeline.market.grid import Grid
+from rvcast.pipeline.market.grid import Dates, Grid
 from rvcast.pipeline.market.rows import book_rows
 from rvcast.pipeline.market.sessions import next_session, sessions, sessions_between
 from rvcast.pipeline.market.times import grid_time, local, parse_date, parse_time
 from rvcast.pipeline.models import book as models
 from rvcast.pipeline.models.condition import condition
+from rvcast.pipeline.models.daily_inference import infer
 from rvcast.pipeline.models.fitting import learner_for
 from rvcast.pipeline.models.spec import Spec
-from rvcast.pipeline.models.summary import estimates, expectations
-from rvcast.pipeline.reporting.fit_tables import Part, describe_adaptive, describe_paper
+from rvcast.pipeline.models.summary import activities, estimates, expectations
+from rvcast.pipeline.reporting.fit_tables import (
+    Part,
+    describe_adaptive,
+    describe_paper,
+    fitted_sessions,
+)
 from rvcast.pipeline.reporting.remarks import cautions
 from rvcast.pipeline.store.history import spec_of
 from rvcast.pipeline.store.recency import OLD_SESSIONS
@@ -43,6 +50,7 @@ class Fit(Result):
     as_of: date
     _models: models.Fit
     _spec: Spec
+    _daily_series: tuple[Dates, Floats, Floats]
     _row: dict[str, Any]  # What the table `fits` would hold.
     _grid: pl.DataFrame
     _findings: pl.DataFrame
@@ -53,18 +61,36 @@ class Fit(Result):
         """The paper's model by name: the daily model's coefficients, mu, sigma, and each m."""
         law = {name: self._row[name] for name in ("mu", "sigma")}
         daily = {item["name"]: item["estimate"] for item in self._row["coefficients"]}
-        return daily | law | {f"m[{item['instrument']}]": item["m"] for item in self._row["series"]}
+        return daily | law | {f"m[{it['instrument']}]": it["m"] for it in activities(self._row)}
 
     @property
     def std_errors(self) -> dict[str, float]:
         """The standard errors of the daily model's coefficients and of each m."""
         daily = {item["name"]: item["std_error"] for item in self._row["coefficients"]}
-        return daily | {f"m[{it['instrument']}]": it["std_error"] for it in self._row["series"]}
+        return daily | {f"m[{it['instrument']}]": it["std_error"] for it in activities(self._row)}
 
     @property
     def activity(self) -> pl.DataFrame:
-        """Each series' activity `m` and its `std_error`, as in the view `activity`."""
-        return self._keyed(pl.DataFrame(self._row["series"]).drop("rho"))
+        """Each series' `m` in use, and the paper's beside it, as in the view `activity`."""
+        return self._keyed(pl.DataFrame(activities(self._row)))
+
+    @property
+    def daily_results(self) -> Any:
+        """The daily model's regression, as statsmodels' RegressionResults with Newey-West errors.
+
+        Under 120 sessions its last rows are the prior's. For "arfima" it is the autoregression of
+        (1 − L)^d y, which takes d and the mean in `params` as given.
+
+        Example:
+            >>> print(fit.daily_results.summary())
+            >>> fit.daily_results.t_test("daily + weekly + monthly = 1")
+        """
+        if (results := infer(self.book.daily_model, *self._daily_series).results) is None:
+            raise UsageError(
+                "On so short a history ARFIMA has no autoregression, and so no results object. Its "
+                'estimates are in params. Give more history, or choose daily_model="har".'
+            )
+        return results
 
     @property
     def seasonality(self) -> pl.DataFrame:
@@ -82,7 +108,7 @@ class Fit(Result):
         """Describe both models, with estimates and standard errors, as `rvcast fit` does."""
         row, hours = self._row, self.book.on(self.as_of)
         parts: list[Part] = [
-            f"{row['sessions']} usable sessions, {row['first_session']} to {row['last_session']}.",
+            fitted_sessions(row),
             "\nThe model adaptive:",
             *describe_adaptive(row, hours),
             "\nThe model liouville:",
@@ -211,7 +237,8 @@ def fit(bars: Source, book: Book, as_of: str | date | None = None, **options: An
             f"The book cannot be fitted: {error}. Look for odd sessions in rvcast.realized."
         ) from error
     row["fit_id"] = digest(day, book.model_dump_json(), row["coefficients"], row["series"])
-    return Fit(book, day, fitted, learner.spec, row, grid, findings, options)
+    daily = learner.paper[0].daily_series()
+    return Fit(book, day, fitted, learner.spec, daily, row, grid, findings, options)
 
 
 def _latest(bars: pl.DataFrame) -> datetime:

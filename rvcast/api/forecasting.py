@@ -17,7 +17,7 @@ from rvcast.pipeline.models.risk.checkpoint import CheckpointRisk
 from rvcast.pipeline.models.risk.portfolios import Notionals
 from rvcast.pipeline.reporting.fit_tables import Part, Table
 from rvcast.pipeline.reporting.readout import readout
-from rvcast.pipeline.reporting.remarks import cautions, events_line
+from rvcast.pipeline.reporting.remarks import cautions, events_line, on_liouvilles_bands
 from rvcast.pipeline.workspace.settings import Book
 
 
@@ -64,7 +64,7 @@ class Forecast(Result):
             views.forecast_drivers(tables["curves"]),
             tables["laws"].to_dicts(),
             CheckpointRisk.from_rows(tables["risk_laws"], fit.risk.parameters.aggregation),
-            {key: fit_row[key] for key in ("events", "adaptive_series")},
+            {key: fit_row[key] for key in ("events", "adaptive_series", "activity_method")},
             path,
             outcomes,
         )
@@ -136,6 +136,8 @@ class Forecast(Result):
                 and (model == book.primary_model or line["horizon"] == "rest")
             ]
             parts.append(Table((model, "horizon", *columns), shown))
+        if bands := on_liouvilles_bands(self._fit_row["activity_method"], book):
+            parts.append(bands)
         parts += cautions(self.table, self._fit_row["adaptive_series"])
         return Summary(f"Forecast at {local(self.checkpoint, book)} {book.timezone}", parts)
 

@@ -54,16 +54,18 @@ def _fit(workspace: "Workspace", name: str, as_of: str | None) -> None:
 
 
 def _show(workspace: "Workspace", row: dict[str, Any]) -> None:
-    from rvcast.pipeline.reporting.fit_tables import describe_adaptive, describe_paper
+    from rvcast.pipeline.reporting.fit_tables import (
+        describe_adaptive,
+        describe_paper,
+        fitted_sessions,
+    )
 
     book, out = workspace.book(row["book"]).on(row["session_date"]), console()
     simulated = " (simulated prices)" if workspace.settings.simulated else ""
     out.print(
         f"{row['book']}: fit {row['fit_id']} for {row['session_date']}{simulated}", style="bold"
     )
-    out.print(
-        f"{row['sessions']} usable sessions, {row['first_session']} to {row['last_session']}."
-    )
+    out.print(fitted_sessions(row))
     for model, describe in (("adaptive", describe_adaptive), ("liouville", describe_paper)):
         out.print(f"\n{model}", style="bold")
         print_parts(describe(row, book))

@@ -76,7 +76,7 @@ def _show(workspace: "Workspace", issued: "Issued") -> None:
     from rvcast.pipeline.market.times import local
     from rvcast.pipeline.models.condition import pair_correlations
     from rvcast.pipeline.reporting.readout import readout
-    from rvcast.pipeline.reporting.remarks import cautions, events_line
+    from rvcast.pipeline.reporting.remarks import cautions, events_line, on_liouvilles_bands
     from rvcast.pipeline.store.fits import what_the_fit_knew
     from rvcast.pipeline.store.recency import outdated_series
 
@@ -88,7 +88,7 @@ def _show(workspace: "Workspace", issued: "Issued") -> None:
         style="bold",
     )
     out.print("Volatility is annualised. A move is one standard deviation over the horizon.")
-    events, series = what_the_fit_knew(workspace.root, rows["fit_id"][0])
+    events, series, method = what_the_fit_knew(workspace.root, rows["fit_id"][0])
     if todays := events_line(events, book, issued.checkpoint):
         out.print(todays)
     out.print()
@@ -112,7 +112,8 @@ def _show(workspace: "Workspace", issued: "Issued") -> None:
             summary = listed if len(pairs) <= 3 else f"{min(values):.2f} to {max(values):.2f}"
             out.print(f"Correlation of the variances to the close: {summary}")
         out.print()
-    out.print("liouville is the paper's model. On real prices its bands are too narrow.")
+    if bands := on_liouvilles_bands(method, book):
+        out.print(bands)
 
     for caution in (*cautions(rows, series), *issued.warnings):
         warn(caution)

@@ -6,19 +6,23 @@ from scipy.special import gammaln
 from statsmodels.regression.linear_model import OLS
 
 from rvcast.pipeline.models.daily import (
-    LONG_HISTORY,
     bound_warning,
     fit_arfima,
     fit_daily,
     fit_har,
-    newey_west_lags,
     rebuild,
     relative_noise,
-    standard_errors,
     whittle,
 )
+from rvcast.pipeline.models.daily_inference import infer, newey_west_lags
+from rvcast.pipeline.models.paper_constants import PAPER
 
 KINDS = ["har", "harq", "arfima"]
+LONG_HISTORY = PAPER.long_history
+
+
+def inference(kind, y, noise=None):
+    return infer(kind, np.busday_offset("2020-01-06", np.arange(len(y))), y, noise)
 
 
 def fractional_noise(rng, d, length, count):
@@ -35,7 +39,7 @@ def test_har_agrees_with_arch():
     np.testing.assert_allclose(ours.coefficients, theirs.params[:4], rtol=1e-8)
     assert ours.forecast(y, np.array([600]))[0] == pytest.approx(theirs.forecast().mean.iloc[-1, 0])
     assert ours.sigma**2 * (578 - 4) / 578 == pytest.approx(theirs.params["sigma2"])
-    errors = [error for _, _, error in standard_errors("har", ours, y)]
+    errors = [error for _, _, error in inference("har", y).coefficients]
     np.testing.assert_allclose(errors, theirs.std_err[:4], rtol=0.25)
 
 
@@ -43,7 +47,7 @@ def test_har_agrees_with_arch():
 def test_whittle_recovers_d_with_the_stated_error(d):
     series = fractional_noise(np.random.default_rng(1), d, 750, 100)
     estimates = np.array([whittle(y) for y in series])
-    name, _, error = standard_errors("arfima", fit_arfima(series[0]), series[0])[0]
+    name, _, error = inference("arfima", series[0]).coefficients[0]
     assert abs(estimates.mean() - d) < 0.02
     assert name == "d" and estimates.std() == pytest.approx(error, rel=0.3)
 
@@ -77,7 +81,7 @@ def test_a_long_history_gives_least_squares_and_newey_west_errors(kind, length):
     direct = OLS(y[22:], x[:-1]).fit(cov_type="HAC", cov_kwds=lags)
 
     model = fit_daily(kind, y, noise)
-    _, estimates, errors = zip(*standard_errors(kind, model, y, noise), strict=True)
+    _, estimates, errors = zip(*inference(kind, y, noise).coefficients, strict=True)
     np.testing.assert_allclose(estimates, direct.params, rtol=1e-7)
     np.testing.assert_allclose(errors, direct.bse, rtol=1e-7)
     assert model.sigma**2 == pytest.approx(direct.scale)
@@ -126,7 +130,7 @@ def test_any_history_gives_finite_estimates_quietly(kind, length):
         noise = np.where(np.arange(length) % 3, 1, np.nan)
         with np.errstate(all="raise"):
             model = fit_daily(kind, y, noise)
-            errors = [error for _, _, error in standard_errors(kind, model, y, noise)]
+            errors = [error for _, _, error in inference(kind, y, noise).coefficients]
         assert np.isfinite(errors).all() and model.sigma >= 0.02
         assert y.min() - 1 < model.forecast(y, np.array([length]), noise)[0] < y.max() + 1
 
@@ -136,7 +140,7 @@ def test_any_history_gives_finite_estimates_quietly(kind, length):
 def test_stored_coefficients_give_the_model_again(kind, length):
     y, noise = noisy_series(7, length)
     model, known = fit_daily(kind, y, noise), np.arange(length + 1)
-    stored = [estimate for _, estimate, _ in standard_errors(kind, model, y, noise)]
+    stored = [estimate for _, estimate, _ in inference(kind, y, noise).coefficients]
     again = rebuild(kind, stored, model.sigma, y)
     np.testing.assert_allclose(again.forecast(y, known, noise), model.forecast(y, known, noise))
 
@@ -147,3 +151,35 @@ def test_a_d_at_its_bound_is_flagged():
     assert "bound of -0.49" in bound_warning("arfima", fit_arfima(np.diff(steps)).coefficients)
     assert bound_warning("arfima", fit_arfima(steps).coefficients) is None
     assert bound_warning("har", [0.49, 0.4, 0.3, 0.2]) is None
+
+
+@pytest.mark.parametrize("length", [5, 25, 60, 119, 400])
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_closed_form_has_statsmodels_estimates_at_any_length(kind, length):
+    y, noise = noisy_series(9, length)
+    found = inference(kind, y, noise)
+    names, estimates, errors = zip(*found.coefficients, strict=True)
+    np.testing.assert_allclose(fit_daily(kind, y, noise).coefficients, estimates, rtol=1e-7)
+    if kind == "arfima" and length < PAPER.sessions_per_ar_lag:
+        assert found.results is None
+    else:
+        assert found.results.bse[names[-1]] == pytest.approx(errors[-1])
+
+
+def test_errors_on_a_short_history_are_no_smaller_than_the_spread_of_estimates():
+    series = -9 + 0.5 * fractional_noise(np.random.default_rng(10), 0.4, 40, 60)
+    found = np.array([[row[1:] for row in inference("har", y).coefficients] for y in series])
+    assert (found[..., 1].mean(0) > 0.8 * found[..., 0].std(0)).all()
+
+
+def test_each_diagnostic_finds_its_own_fault():
+    normal = np.random.default_rng(11).normal(size=600)
+    series = {
+        None: normal,
+        "Ljung-Box": normal + 0.8 * np.roll(normal, 7),
+        "ARCH LM": normal * np.where(np.arange(600) // 50 % 2, 2, 0.5),
+        "Jarque-Bera": np.exp(normal),
+    }
+    for fault, y in series.items():
+        failed = {name for name, _, p in inference("har", y - 9).diagnostics if p < 0.001}
+        assert fault in failed if fault else not failed

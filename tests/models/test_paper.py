@@ -18,7 +18,7 @@ from tests.grids import drawn_from_the_paper, grid_of
 M = np.array([18.0, 27.0])
 RHO = np.stack([1.5 + np.cos(np.linspace(0, 6.3, 48)), np.linspace(2, 1, 48)], axis=1)
 RHO /= RHO.sum(0)
-SPEC = Spec(("A", "B"))
+SPEC = Spec(("A", "B"), activity_method="mle")
 
 
 def draw(seed, sessions):

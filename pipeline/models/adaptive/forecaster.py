@@ -58,10 +58,7 @@ class AdaptiveForecaster:
         """Condition on each session of `today` as it stood at each origin."""
         fitted, before = self.parameters, self.predictors
         found = features(before, today, origins, fitted.bar_minutes)
-        # A session of irregular length is matched to a regular one from its nearer end.
-        seen, steps = origins.seen, len(today.slots)
-        place = np.where(2 * seen > steps, seen + before.size.shape[1] - steps, seen)
-        knots = interpolation(fitted.knots, place)
+        knots = interpolation(fitted.knots, origins.places(len(today.slots), before.size.shape[1]))
 
         log_scale = found.log_base + fitted.level.predict(found.values, knots)
         state = found.of_book @ found.values[..., fitted.width_columns]

@@ -84,7 +84,7 @@ class Book(Section):
     daily_model: Literal["har", "harq", "arfima"] = "har"
     horizons: tuple[Length, ...] = ("30m", "60m")
     primary_model: Literal["adaptive", "liouville"] = "adaptive"
-    activity_method: Literal["mle", "joint", "moments"] = "mle"
+    activity_method: Literal["predictive", "mle", "joint", "moments"] = "predictive"
     spreads: dict[str, dict[str, FiniteFloat]] = Field(default_factory=dict)
     events: str | None = None
     builtin_events: Literal["auto"] | tuple[EventName, ...] = "auto"

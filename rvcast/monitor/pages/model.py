@@ -13,6 +13,8 @@ from rvcast.monitor.figures.risk import correlation_matrix
 from rvcast.monitor.figures.style import Colours
 from rvcast.monitor.source import BookViews
 from rvcast.pipeline.models.daily import bound_warning
+from rvcast.pipeline.reporting.fit_tables import residual_tests
+from rvcast.pipeline.reporting.remarks import narrow_bands
 
 
 def build(data: BookViews, query: QueryParams, now: datetime) -> dict[str, Any]:
@@ -25,6 +27,7 @@ def build(data: BookViews, query: QueryParams, now: datetime) -> dict[str, Any]:
     return {
         "fit": fit,
         "shown": shown,
+        "narrow": narrow_bands(fit["activity_method"]),
         "adaptive": _adaptive(data, fit["fit_id"], shown),
         "dependence": _dependence(data),
         **_intraday(data, fit["fit_id"], shown),
@@ -74,7 +77,7 @@ def _dependence(data: BookViews) -> dict[str, Any] | None:
 def _intraday(data: BookViews, fit_id: str, shown: Colours) -> dict[str, Any]:
     """Describe liouville's intraday clock and its activity."""
     activity = data.frame(
-        "SELECT fit_id, session_date, instrument, m, std_error FROM activity WHERE book = $1 "
+        "FROM activity WHERE book = $1 "
         "QUALIFY fitted_at = max(fitted_at) OVER (PARTITION BY session_date) ORDER BY session_date"
     )
     clocks = _of_fit(data, "seasonality", fit_id)
@@ -95,6 +98,7 @@ def _daily(data: BookViews, fit: dict[str, Any]) -> dict[str, Any]:
     page = {
         "prior": figures.typical_vol(fit["mu"] + np.array([-spread, 0, spread]), data.book),
         "at_bound": bound_warning(fit["daily_model"], estimates),
+        "residual_tests": residual_tests(fit["diagnostics"]),
         "daily": None,
     }
     daily = _of_fit(data, "daily_fit", fit["fit_id"]).fill_nan(None).drop_nulls()

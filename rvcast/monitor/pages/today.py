@@ -17,6 +17,7 @@ from rvcast.monitor.source import BookViews
 from rvcast.pipeline.market.sessions import Session
 from rvcast.pipeline.reporting.comparison import FEWEST_SESSIONS
 from rvcast.pipeline.reporting.readout import against_usual, in_trader_units
+from rvcast.pipeline.reporting.remarks import WIDE_BANDS, narrow_bands
 
 CHARTS = ("variance", "price")
 _FORECASTS = "FROM {view} WHERE book = $1 AND session_date = $2 AND model = $3"
@@ -45,8 +46,11 @@ def build(data: BookViews, query: QueryParams, now: datetime) -> dict[str, Any]:
     current, record = rows.filter(checkpoint=at), standing(data, model)
     issued = current["origin"][0] != "backtest"
     curve = _curve(data, session, current) if issued else None
+    narrow = narrow_bands(_method(data, current)) if model == "liouville" else None
     page |= _board(data, rows, at) | {
         "standing": record if record and record["sessions"] >= FEWEST_SESSIONS else None,
+        "narrow": narrow,
+        "wide": WIDE_BANDS if model == "liouville" and not narrow else "",
         "origin": current["origin"][0],
         "late": "late" in current["status"],
         "accumulation": variance_fan(book, session, shown, paths, current, curve, events),
@@ -60,6 +64,16 @@ def build(data: BookViews, query: QueryParams, now: datetime) -> dict[str, Any]:
         pair = across, up if up in others else others[0]
         page |= {"pair": pair, "density": joint_density(data, session, rows, at, pair)}
     return page
+
+
+def _method(data: BookViews, current: pl.DataFrame) -> str | None:
+    """Find the activity method that these forecasts were made with, whatever the book names now."""
+    if current["origin"][0] == "backtest":
+        found = data.frame("SELECT activity_method FROM backtests WHERE book = $1")
+    else:
+        query = "SELECT activity_method FROM fits WHERE book = $1 AND fit_id = $2"
+        found = data.frame(query, current["fit_id"][0])
+    return next(iter(found["activity_method"]), None)
 
 
 def _curve(data: BookViews, session: Session, current: pl.DataFrame) -> pl.DataFrame:
