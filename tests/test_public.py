@@ -23,7 +23,7 @@ COMMANDS = {
     "fit": "--book -b --as-of",
     "forecast": "--book -b --at --preview",
     "risk": "--book -b --at --position -p --positions --loss-limit --limit",
-    "backtest": "--book -b --every --refit-every --warm-up --dask",
+    "backtest": "--book -b --every --refit-every --warm-up --dask --reference",
     "sql": "--format --tz",
     "scenarios": "--book -b --at --model --paths --seed --out",
     "serve": "--port --prefect-port --host",
@@ -71,14 +71,15 @@ ARGUMENTS = {
 }
 OF_A_LAW = "mean var std cov quantile ppf isf median interval cdf sf pdf logpdf sample rvs marginal"
 MEMBERS = {
-    "Backtest": "book forecasts scores risk risk_scores with_forecasts comparison summary plot",
-    "Fit": "book as_of params std_errors activity seasonality forecast summary plot",
+    "Backtest": "book forecasts scores risk risk_scores with_forecasts comparison summary plot "
+    "baselines left_out",
+    "Fit": "book as_of params std_errors activity seasonality forecast summary plot daily_results",
     "Forecast": "book checkpoint table curve drivers law covariance covariances prices risk "
     "summary plot",
     "Liouville": f"{OF_A_LAW} dim labels",
     "Signature": "table summary plot",
     "StoredForecast": f"{OF_A_LAW} book checkpoint model horizon instruments accrued estimated "
-    "fit_id",
+    "fit_id concentration",
 }
 
 

@@ -6,7 +6,7 @@ garch        multiplicative: E[r²] = daily level · seasonal share · GARCH(1,1
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -14,8 +14,8 @@ from scipy.special import ndtri
 
 from rvcast.pipeline.common.arrays import Floats, Ints
 from rvcast.pipeline.market.grid import Grid, running_sum
+from rvcast.pipeline.market.quality import Quality
 from rvcast.pipeline.models.daily import HAR_LAGS, fit_har
-from rvcast.pipeline.models.forecast_rows import outcomes
 from rvcast.pipeline.models.group_history import TYPICAL_DAILY_VARIANCE
 from rvcast.pipeline.models.history import MEMORY, Trailing, carry_forward, mean_of_given, window
 from rvcast.pipeline.models.origins import Origins
@@ -55,6 +55,9 @@ class Normal:
     def mean(self) -> Floats:
         return np.exp(self.mu + self.sigma**2 / 2)
 
+    def std(self) -> Floats:
+        return np.asarray(self.mean() * np.sqrt(np.expm1(self.sigma**2)))
+
     def quantiles(self) -> Floats:
         return np.asarray(np.exp(self.mu + np.multiply.outer(ndtri(LEVELS), self.sigma)[:, None]))
 
@@ -66,40 +69,49 @@ class Normal:
         return np.asarray((distance + volume) / (2 * self.mu.shape[-1]))
 
 
+@dataclass(frozen=True, eq=False)
+class _Inputs:
+    """What the baselines know at C checkpoints of S sessions."""
+
+    origins: Origins
+    x: Floats  # (S, C, n, 5) the regressors of `har_accrued`, of which `har` has the first four
+    floor: Floats  # (S, 1, n) far below one step's variance: it keeps a zero finite in logs
+    variance: Floats  # (S, K, n) each step's, as expected before the open
+    surprise: Floats  # (S, K, n) the squared return over that, or 1 if it was not observed
+
+
 class Baselines:
-    """The baselines for one group of series, at these checkpoints of every session of a history."""
+    """The baselines for one group of series, at these checkpoints of a session's steps.
+
+    They learn from a history of usable sessions, and forecast any later session with its steps.
+    """
 
     def __init__(
         self, history: Grid, steps: Ints, horizons: tuple[int, ...], bar_minutes: int
     ) -> None:
-        self._history, self._origins = history, Origins.at(history, steps, horizons)
-        self._shape = (len(history), len(steps), 1 + len(horizons), -1)
-        rv, known = _log_rv(history), np.maximum(np.arange(len(history)), 1)
-        lags = np.stack([Trailing(rv).mean(known, lag) for lag in HAR_LAGS], axis=-1)
-        # A floor far below one step's variance keeps a window without a price change finite in
-        # logs.
-        floor = 0.003 * np.exp(lags[:, None, :, 1]) / len(history.slots)
-        accrued = history.accrued()
-        self.outcome = outcomes(history, self._origins)[:, :-1].reshape(self._shape)
-        self._y = np.log(self._origins.ahead(accrued).reshape(self._shape) + floor[:, :, None])
-        so_far = np.log(self._origins.so_far(accrued).reshape(len(history), len(steps), -1) + floor)
-        columns = np.broadcast_arrays(1.0, *np.moveaxis(lags[:, None], -1, 0), so_far)
-        self._x = np.stack(columns, axis=-1)  # (S, C, n, 5)
-
+        self._history, self._steps, self._horizons = history, steps, horizons
+        self._shape = (-1, len(steps), 1 + len(horizons), history.returns.shape[-1])
+        # These two have a row for each number of known sessions, from 0 to all.
+        rv, known = _log_rv(history), np.maximum(np.arange(len(history) + 1), 1)
+        self._lags = np.stack([Trailing(rv).mean(known, lag) for lag in HAR_LAGS], axis=-1)
         self._variance = _daily_level(rv)[:, None] * _seasonal_share(history, rv)
-        self._surprise = np.where(history.sound[:, None], history.returns**2 / self._variance, 1)
+
+        past = self._inputs(history)
+        self._past = replace(past, surprise=np.where(history.sound[:, None], past.surprise, 1))
+        outcome = past.origins.ahead(history.accrued()).reshape(self._shape)
+        self._y = np.log(outcome + past.floor[:, :, None])
         scale = bar_minutes / 5
         self._grid = [
             (min(alpha * scale**0.5, 0.9 * p**scale), p**scale) for alpha, p in _GARCH_GRID
         ]
-        self._losses = np.array([self._garch_loss(*pair) for pair in self._grid])
-        self._garch = cache(self._garch_forecast)
+        self._losses = np.array([_garch_loss(self._past.surprise, *pair) for pair in self._grid])
+        self._past_garch = cache(lambda choice: self._garch(self._past, choice))
 
-    def forecast(self, known: int, rows: Ints) -> Iterator[tuple[str, Normal]]:
-        """Fit on the first `known` sessions, and forecast these later rows."""
+    def forecast(self, known: int, today: Grid) -> Iterator[tuple[str, Normal]]:
+        """Fit on the first `known` sessions of the history, and forecast these later sessions."""
         past = slice(max(window(known).start, min(HAR_LAGS[-1], known // 4)), known)
-        weight, y = self._history.sound[past].astype(float), self._y[past]
-        design = np.moveaxis(self._x[past] * weight[:, None, :, None], 0, -2)  # (C, n, S, 5)
+        weight, y, now = self._history.sound[past].astype(float), self._y[past], self._inputs(today)
+        design = np.moveaxis(self._past.x[past] * weight[:, None, :, None], 0, -2)  # (C, n, S, 5)
         targets = np.transpose(y, (1, 3, 0, 2))  # (C, n, S, H)
         gram, cross = (np.swapaxes(design, -1, -2) @ other for other in (design, targets))
         for name, count in (("har", 4), ("har_accrued", 5)):
@@ -108,38 +120,58 @@ class Baselines:
                 gram[..., :count, :count] + 1e-6 * np.eye(count), cross[..., :count, :]
             )
             errors = np.transpose(targets - design[..., :count] @ beta, (2, 0, 3, 1))
-            mu = np.einsum("scjf,cjfh->schj", self._x[rows, ..., :count], beta)
+            mu = np.einsum("scjf,cjfh->schj", now.x[..., :count], beta)
             yield name, Normal.around(mu, errors, weight, count)
 
-        expected = self._garch(int(self._losses[:, past].sum(1).argmin()))
-        errors = y - expected[past]
+        choice = int(self._losses[:, past].sum(1).argmin())
+        errors = y - self._past_garch(choice)[past]
         bias = np.einsum("schj,sj->chj", errors, weight / np.maximum(weight.sum(0), 1))
-        yield "garch", Normal.around(expected[rows] + bias, errors - bias, weight, 1)
+        yield "garch", Normal.around(self._garch(now, choice) + bias, errors - bias, weight, 1)
 
-    def _garch_filter(self, alpha: float, persistence: float) -> Floats:
-        """Give each step's GARCH factor (S, K + 1, n), known before it. It is 1 at each open."""
-        q = np.ones((self._surprise.shape[1] + 1, *self._surprise[:, 0].shape))
-        for k, surprise in enumerate(np.swapaxes(self._surprise, 0, 1)):
-            q[k + 1] = 1 - persistence + alpha * surprise + (persistence - alpha) * q[k]
-        return np.swapaxes(q, 0, 1)
+    def _inputs(self, days: Grid) -> _Inputs:
+        """Join sessions with the history before each. A step that was not observed is not calm."""
+        known = np.searchsorted(self._history.dates, days.dates)
+        lags, variance = self._lags[known], self._variance[known]
+        origins = Origins.at(days, self._steps, self._horizons)
+        # One step at the expected pace comes before the observed ones, of which there may be none.
+        step = variance.mean(1)[origins.session]
+        came, due = (origins.so_far(days.running_observed(v)) for v in (days.returns**2, variance))
+        missed = origins.so_far(days.running_unobserved(variance)) * (came + step) / (due + step)
+        accrued = np.maximum(origins.so_far(days.accrued()), came + missed)
+        floor = 0.003 * np.exp(lags[:, None, :, 1]) / len(days.slots)
+        so_far = np.log(accrued.reshape(len(days), len(self._steps), -1) + floor)
+        columns = np.broadcast_arrays(1.0, *np.moveaxis(lags[:, None], -1, 0), so_far)
+        unknown = np.isin(days.quality, (Quality.STALE, Quality.MISSING))
+        surprise = np.where(unknown, 1, days.returns**2 / days.across_gaps(variance))
+        return _Inputs(origins, np.stack(columns, axis=-1), floor, variance, surprise)
 
-    def _garch_loss(self, alpha: float, persistence: float) -> Floats:
-        q = self._garch_filter(alpha, persistence)[:, :-1]
-        return np.asarray((np.log(q) + self._surprise / q).sum((1, 2)))
-
-    def _garch_forecast(self, choice: int) -> Floats:
+    def _garch(self, inputs: _Inputs, choice: int) -> Floats:
         """Give log Σ_k variance_k (1 + (q − 1) persistence^(steps until k)), as (S, C, H, n)."""
-        origins, (alpha, persistence) = self._origins, self._grid[choice]
-        decay = persistence ** np.arange(self._variance.shape[1])[:, None]
-        # Summed from the close backward, so that small late terms are not lost beside early ones.
-        later = -running_sum((self._variance * decay)[:, ::-1])[:, ::-1]
-        excess = (
-            origins.so_far(self._garch_filter(alpha, persistence)) - 1
-        ) / persistence**origins.seen
-        expected = origins.ahead(running_sum(self._variance)) + excess[:, None] * origins.ahead(
-            later
+        origins, variance, (alpha, persistence) = (
+            inputs.origins,
+            inputs.variance,
+            self._grid[choice],
         )
+        decay = persistence ** np.arange(variance.shape[1])[:, None]
+        # Summed from the close backward, so that small late terms are not lost beside early ones.
+        later = -running_sum((variance * decay)[:, ::-1])[:, ::-1]
+        factor = origins.so_far(_garch_filter(inputs.surprise, alpha, persistence))
+        excess = (factor - 1) / persistence**origins.seen
+        expected = origins.ahead(running_sum(variance)) + excess[:, None] * origins.ahead(later)
         return np.asarray(np.log(expected)).reshape(self._shape)
+
+
+def _garch_filter(surprises: Floats, alpha: float, persistence: float) -> Floats:
+    """Give each step's GARCH factor (S, K + 1, n), known before it. It is 1 at each open."""
+    q = np.ones((surprises.shape[1] + 1, *surprises[:, 0].shape))
+    for k, surprise in enumerate(np.swapaxes(surprises, 0, 1)):
+        q[k + 1] = 1 - persistence + alpha * surprise + (persistence - alpha) * q[k]
+    return np.swapaxes(q, 0, 1)
+
+
+def _garch_loss(surprises: Floats, alpha: float, persistence: float) -> Floats:
+    q = _garch_filter(surprises, alpha, persistence)[:, :-1]
+    return np.asarray((np.log(q) + surprises / q).sum((1, 2)))
 
 
 def _log_rv(history: Grid) -> Floats:
@@ -156,10 +188,10 @@ def _log_rv(history: Grid) -> Floats:
 
 
 def _daily_level(rv: Floats) -> Floats:
-    """Give the expected RV (S, n) by a HAR refitted monthly, and at first by the last week's."""
-    level = Trailing(rv).mean(np.maximum(np.arange(len(rv)), 1), 5)
-    for known in range(_FIRST_HAR, len(rv), 22):
-        rows = np.arange(known, min(known + 22, len(rv)))
+    """Give the expected RV (S + 1, n) by a HAR refitted monthly, and at first the last week's."""
+    level = Trailing(rv).mean(np.maximum(np.arange(len(rv) + 1), 1), 5)
+    for known in range(_FIRST_HAR, len(level), 22):
+        rows = np.arange(known, min(known + 22, len(level)))
         for series, y in enumerate(rv.T):
             model = fit_har(y[window(known)])
             level[rows, series] = model.forecast(y, rows) + model.sigma**2 / 2
@@ -168,4 +200,4 @@ def _daily_level(rv: Floats) -> Floats:
 
 def _seasonal_share(history: Grid, rv: Floats) -> Floats:
     shares = np.where(history.sound[:, None], history.returns**2 / np.exp(rv)[:, None], np.nan)
-    return Trailing(shares).mean(np.arange(len(rv)), MEMORY, 1 / shares.shape[1], 5)
+    return Trailing(shares).mean(np.arange(len(rv) + 1), MEMORY, 1 / shares.shape[1], 5)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date
-from itertools import groupby
+from itertools import groupby, pairwise
 from numbers import Integral
 from typing import Self
 
@@ -12,6 +12,7 @@ import polars as pl
 
 from rvcast.pipeline.common.arrays import Ints
 from rvcast.pipeline.common.errors import NotEnoughHistory, UsageError
+from rvcast.pipeline.evaluation.left_out import session_verdicts
 from rvcast.pipeline.market.events import Event, ScheduledEvent, place_events
 from rvcast.pipeline.market.grid import Grid
 from rvcast.pipeline.market.sessions import Session, checkpoints, sessions
@@ -81,17 +82,22 @@ class Plan:
     book: str
     eras: list[Era]
     blocks: list[Block]
+    verdicts: pl.DataFrame  # Of every session after the warm-up, by `session_verdicts`.
     portfolios: Portfolios | None = None  # They are held throughout.
 
     def split(self, parts: int) -> list[Self]:
         """Make plans over consecutive ranges of dates, whose results together are this one's."""
         ranges = np.array_split(np.arange(len(self.blocks)), min(parts, len(self.blocks)))
-        return [self._over(self.blocks[part[0] : part[-1] + 1]) for part in ranges]
+        stretches = [self.blocks[part[0] : part[-1] + 1] for part in ranges]
+        lasts = [blocks[-1].days[-1].grid.dates[-1].item() for blocks in stretches]
+        spans = pairwise([date.min, *lasts])
+        return [self._over(blocks, *span) for blocks, span in zip(stretches, spans, strict=True)]
 
-    def _over(self, blocks: list[Block]) -> Self:
-        last = blocks[-1].days[-1].grid.dates[-1]
-        eras = [replace(e, history=e.history.sessions(e.history.dates <= last)) for e in self.eras]
-        return replace(self, eras=eras, blocks=blocks)
+    def _over(self, blocks: list[Block], after: date, last: date) -> Self:
+        verdicts = self.verdicts.filter(pl.col("session_date").is_between(after, last, "right"))
+        end = np.datetime64(last)
+        eras = [replace(e, history=e.history.sessions(e.history.dates <= end)) for e in self.eras]
+        return replace(self, eras=eras, blocks=blocks, verdicts=verdicts)
 
 
 def plan_backtest(
@@ -103,7 +109,7 @@ def plan_backtest(
     schedule: Schedule,
     portfolios: Portfolios | None = None,
 ) -> Plan:
-    """Plan to forecast each session with bars after the warm-up: none was known to be unusable."""
+    """Plan to forecast each session with bars after the warm-up: none was known to be faulty."""
     schedule.check(book)
     by_date = {
         day: part for (day,), part in rows.partition_by("session_date", as_dict=True).items()
@@ -113,7 +119,7 @@ def plan_backtest(
     if len(counted := counted_dates(history)) <= schedule.warm_up:
         lower = f" Or lower --warm-up, to {MIN_SESSIONS} at least." * (len(counted) > MIN_SESSIONS)
         raise NotEnoughHistory(
-            f'Book "{name}" has {len(counted)} usable sessions, and the warm-up takes '
+            f'Book "{name}" has {len(counted)} informative sessions, and the warm-up takes '
             f"{schedule.warm_up}. {why_so_few(rows, findings, name, book)}{lower}"
         )
     check_spreads(history, name, book)
@@ -134,7 +140,8 @@ def plan_backtest(
         for start in range(0, len(run), schedule.refit_every):
             block = run[start : start + schedule.refit_every]
             blocks.append(Block(numbers[hours], _batches(block, by_date, book, schedule.every)))
-    return Plan(name, eras, blocks, portfolios)
+    verdicts = session_verdicts(rows, [session.date for session in later], book.series)
+    return Plan(name, eras, blocks, verdicts, portfolios)
 
 
 def _batches(

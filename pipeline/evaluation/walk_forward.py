@@ -1,9 +1,9 @@
 """Replay history through the live path's own functions. Arrays in, rows out, and no I/O."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Self
 
@@ -11,12 +11,14 @@ import numpy as np
 import polars as pl
 from threadpoolctl import threadpool_limits
 
-from rvcast.pipeline.common.arrays import Flags, Ints
+from rvcast.pipeline.common.arrays import Flags, Floats, Ints
 from rvcast.pipeline.common.errors import RvcastError
-from rvcast.pipeline.evaluation.baselines import FEWEST_SESSIONS, Baselines
+from rvcast.pipeline.evaluation.baselines import FEWEST_SESSIONS, Baselines, Normal
+from rvcast.pipeline.evaluation.left_out import count_unscored, explain_unscored
 from rvcast.pipeline.evaluation.plan import Block, Days, Era, Plan
 from rvcast.pipeline.evaluation.risk_outcomes import RiskRecord
 from rvcast.pipeline.evaluation.scores import KEY, log_score, score, time_of_day
+from rvcast.pipeline.market.grid import Grid
 from rvcast.pipeline.models.book import (
     FIT_ERRORS,
     Forecast,
@@ -26,9 +28,11 @@ from rvcast.pipeline.models.book import (
     forecast_risk,
 )
 from rvcast.pipeline.models.forecast_rows import (
+    ISSUED_MODELS,
     MODELS,
     QUANTILES,
     Columns,
+    figure_columns,
     forecast_columns,
     to_frame,
 )
@@ -37,16 +41,19 @@ from rvcast.pipeline.models.risk.portfolios import Portfolios
 _THREADS = min(os.cpu_count() or 1, 4)
 _BLOCKS_AT_ONCE = 6  # Arrays become rows this many blocks at a time, since that has a fixed cost.
 _SCORED_COLUMNS = (*KEY, "checkpoint", "mean", *QUANTILES, "actual", "log_score")
+_FOR_SCORING = ("step", "steps", "has_baseline", "log_score")
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """A backtest's rows, for the four views that show it."""
+    """A backtest's rows, for the views that show it."""
 
     forecasts: pl.DataFrame  # Of `backtest_forecasts`, with the date of each one's refit.
+    baselines: pl.DataFrame  # Of `baseline_forecasts`, in the same columns.
     scores: pl.DataFrame
     risk: pl.DataFrame  # Of `backtest_risk`.
     risk_scores: pl.DataFrame
+    left_out: pl.DataFrame  # Of `backtest_left_out`.
     scored: pl.DataFrame  # Every model's forecasts that `scores` sums up, if they were kept.
 
     @classmethod
@@ -61,7 +68,7 @@ def walk_forward(
     threads: int = _THREADS,
     keep_scored: bool = False,
 ) -> Result:
-    """Forecast every block. Models and baselines are scored on the same usable sessions."""
+    """Forecast every block. Models and baselines are scored on every outcome that is known."""
     walks = {
         number: _Walk(
             plan.eras[number], [b for b in plan.blocks if b.era == number], plan.portfolios
@@ -82,7 +89,8 @@ def walk_forward(
                 on_progress(sum(map(len, runs[: len(results)])))
         finally:
             pool.shutdown(cancel_futures=True)
-    return Result.joined(results)
+    result = Result.joined(results)
+    return replace(result, left_out=explain_unscored(result.left_out, plan.verdicts))
 
 
 class _Walk:
@@ -92,43 +100,48 @@ class _Walk:
         self._portfolios = portfolios
         self._spec = spec = era.spec
         self._learner = Learner(era.history, spec, era.events)
-        # The baselines know nothing of partly observed sessions, and get the usable ones alone.
+        # The baselines learn from usable sessions alone, cut to the steps of those they forecast.
         self._usable = usable = era.history.sessions(np.any(era.history.sound, axis=1))
-        scored = (days for block in blocks for days in block.days if len(self._rows(days)))
+        layouts = {_layout(days): days for block in blocks for days in block.days if len(usable)}
         self._baselines = {
-            steps: [
-                Baselines(usable.series(group), np.array(steps), spec.horizons, spec.bar_minutes)
+            layout: [
+                Baselines(cut.series(group), days.steps, spec.horizons, spec.bar_minutes)
+                for cut in [_on_steps(usable, days.grid.slots)]
                 for group in spec.groups
             ]
-            for steps in {tuple(days.steps) for days in scored}
+            for layout, days in layouts.items()
         }
 
     def over(self, blocks: list[Block], keep_scored: bool) -> Result:
         """Refit for each block, forecast its sessions, and score them."""
-        issued: list[Columns] = []
-        baselines: list[Columns] = []
+        parts: list[Columns] = []
         record = RiskRecord(self._spec, self._portfolios)
         for block in blocks:
             refit = block.days[0].grid.dates[0]
             parameters, known = self._refit(refit), int(np.searchsorted(self._usable.dates, refit))
+            has_baseline = self._usable.sound[:known].sum(0) >= FEWEST_SESSIONS
             for days in block.days:
-                today, scored = days.grid, self._scored(known, days)
+                today = days.grid
                 fit = self._learner.fit_for(parameters, today.dates)
                 made = list(forecast(fit, self._spec, today, days.steps))
-                issued += [
-                    _columns(each, days, scored) | {"refit": np.array(refit)} for each in made
-                ]
                 record.add(forecast_risk(fit, today, made[0]), today, days.times.ravel(), days.ends)
-                baselines += self._baseline_forecasts(known, days, scored)
-        rows = to_frame(issued, self._spec)
-        parts = [rows.filter("scored"), *([to_frame(baselines, self._spec)] if baselines else [])]
-        third = time_of_day(pl.col("step"), len(self._usable.slots))
-        parts = [part.with_columns(third).select(_SCORED_COLUMNS) for part in parts]
-        kept = (
-            pl.concat(parts).filter(pl.col("horizon") != "day") if keep_scored else pl.DataFrame()
-        )
-        scores = pl.concat(map(score, parts))
-        return Result(rows.drop("scored", "log_score", "step"), scores, *record.tables(), kept)
+                for each in made:
+                    columns = _columns(each, days, has_baseline) | {"refit": np.array(refit)}
+                    parts.append(columns)
+                    if each.model == "adaptive" and has_baseline[each.columns].any():
+                        group = self._spec.groups.index(each.columns)
+                        baselines = self._baselines[_layout(days)][group]
+                        laws = baselines.forecast(known, today.series(each.columns))
+                        parts += [_baseline_columns(name, law, columns) for name, law in laws]
+        rows = to_frame(parts, self._spec)
+        issued, scorable = pl.col("model").is_in(ISSUED_MODELS), pl.col("horizon") != "day"
+        third = time_of_day(pl.col("step"), pl.col("steps"))
+        scored = rows.filter("has_baseline", scorable).with_columns(third).select(_SCORED_COLUMNS)
+        counts = count_unscored(rows.filter(scorable, model="adaptive"))
+        rows = rows.filter(issued | pl.col("has_baseline")).drop(_FOR_SCORING)
+        kept = scored if keep_scored else pl.DataFrame()
+        own, others = rows.filter(issued), rows.filter(~issued)
+        return Result(own, others, score(scored), *record.tables(), counts, kept)
 
     def _refit(self, day: np.datetime64) -> Parameters:
         try:
@@ -139,50 +152,54 @@ class _Walk:
                 "sessions before it in the views daily_rv and data_issues."
             ) from error
 
-    def _rows(self, days: Days) -> Ints:
-        """Give where these sessions are among the usable ones, if they have regular hours."""
-        regular = np.array_equal(days.grid.slots, self._usable.slots)
-        return np.flatnonzero(np.isin(self._usable.dates, days.grid.dates) & regular)
 
-    def _scored(self, known: int, days: Days) -> Flags:
-        """Say which outcomes (S, n) are scored: the usable ones that a baseline can forecast."""
-        usable, rows = self._usable, self._rows(days)
-        scored = np.zeros(days.grid.sound.shape, dtype=bool)
-        scored[np.isin(days.grid.dates, usable.dates[rows])] = usable.sound[rows]
-        return np.asarray(scored & (usable.sound[:known].sum(0) >= FEWEST_SESSIONS))
-
-    def _baseline_forecasts(self, known: int, days: Days, scored: Flags) -> Iterator[Columns]:
-        """Yield each baseline's columns, in the shape (S, C, H, n)."""
-        rows = self._rows(days)
-        usable = np.isin(days.grid.dates, self._usable.dates[rows])
-        scored = scored[usable]
-        for number, group in enumerate(self._spec.groups):
-            if not scored[:, group].any():
-                continue
-            baselines = self._baselines[tuple(days.steps)][number]
-            actual = np.where(scored[:, None, None, group], baselines.outcome[rows], np.nan)
-            for name, law in baselines.forecast(known, rows):
-                yield {
-                    "session_date": self._usable.dates[rows, None, None, None],
-                    "checkpoint": days.times[usable, :, None, None],
-                    "step": days.steps[:, None, None],
-                    "model": np.array(MODELS.index(name)),
-                    "instrument": np.arange(group.start, group.stop),
-                    "horizon": np.arange(actual.shape[2])[:, None],
-                    "mean": law.mean(),
-                    **dict(zip(QUANTILES, law.quantiles(), strict=True)),
-                    "actual": actual,
-                    "log_score": law.log_score(actual)[..., None],
-                }
+def _layout(days: Days) -> tuple[tuple[int, ...], ...]:
+    return tuple(days.grid.slots), tuple(days.steps)
 
 
-def _columns(made: Forecast, days: Days, scored: Flags) -> Columns:
+def _on_steps(history: Grid, slots: Ints) -> Grid:
+    """Give regular sessions the steps of an irregular one, such as a half day."""
+    if np.array_equal(slots, history.slots):
+        return history
+    returns = history.returns[:, slots]
+    seen = np.broadcast_to(np.arange(1, len(slots) + 1)[:, None], returns.shape)
+    # A series whose few steps there never moved has no variance to learn from.
+    sound = history.sound & returns.any(1)
+    quality = history.quality[:, slots]
+    return replace(history, slots=slots, returns=returns, quality=quality, seen=seen, sound=sound)
+
+
+def _columns(made: Forecast, days: Days, has_baseline: Flags) -> Columns:
     """Give a forecast's columns, with those that scoring it needs."""
     columns = forecast_columns(made, days.grid, days.times.ravel(), days.ends)
-    counts = scored[made.origins.session, None, made.columns]
+    counts = has_baseline[made.columns]
     actual = np.where(counts, columns["actual"][:, :-1], np.nan)
-    joint = np.full((*columns["actual"].shape[:2], 1), np.nan)  # `day` has none.
-    outcome = actual.reshape(-1, actual.shape[-1])
-    joint[:, :-1, 0] = log_score(made.prediction.law, outcome).reshape(len(joint), -1)
-    step = made.origins.step[:, None, None]
-    return columns | {"step": step, "scored": counts, "log_score": joint}
+    joint = log_score(made.prediction.law, actual.reshape(-1, actual.shape[-1]))
+    return columns | {
+        "step": made.origins.step[:, None, None],
+        "steps": np.array(len(days.grid.slots)),
+        "has_baseline": counts,
+        "log_score": _but_for_day(joint.reshape(len(actual), -1)),
+    }
+
+
+def _baseline_columns(name: str, law: Normal, model: Columns) -> Columns:
+    """Put a baseline's figures in place of a model's, at the same origins."""
+    actual = np.where(model["has_baseline"], model["actual"][:, :-1], np.nan)
+    joint = law.log_score(actual.reshape(law.mu.shape))
+    mean, sd, *quantiles = (
+        np.broadcast_to(figure, law.mu.shape).reshape(actual.shape)
+        for figure in (law.mean(), law.std(), *law.quantiles())
+    )
+    past = (model["accrued"] + model["estimated"])[:, 0]
+    return model | {
+        "model": np.array(MODELS.index(name)),
+        **figure_columns(mean, sd, np.array(quantiles), past),
+        "coupling": np.array(np.nan),
+        "log_score": _but_for_day(joint.reshape(len(actual), -1)),
+    }
+
+
+def _but_for_day(scores: Floats) -> Floats:
+    """Shape scores (B, H) as a column, in which the horizon `day` has none."""
+    return np.pad(scores, ((0, 0), (0, 1)), constant_values=np.nan)[..., None]

@@ -25,12 +25,13 @@ def describe_backtest(
     horizon: str = "rest",
     loss: str = "pinball",
     series: str | None = None,
+    reference: str = REFERENCE,
 ) -> list[Part]:
     """Compare the models over one horizon, and say how the primary model's band has held.
 
     The tests are on `loss`. The scores are those of one `series`, or else of all the instruments.
     """
-    comparison = compare(pooled(scores, book, horizon, series), loss=loss)
+    comparison = compare(pooled(scores, book, horizon, series), reference, loss)
     columns = {
         "pinball": ("pinball_ratio", ".3f"),
         "QLIKE": ("qlike_ratio", ".3f"),
@@ -46,11 +47,11 @@ def describe_backtest(
     ]
     span = "to the close" if horizon == "rest" else f"over the next {horizon}"
     parts: list[Part] = [
-        f"Variance {span}. Pinball and QLIKE are ratios to {REFERENCE}; lower is better. "
+        f"Variance {span}. Pinball and QLIKE are ratios to {reference}; lower is better. "
         f"The p-values are by {_LOSS_NAMES[loss]}.",
         Table(("model", *columns), models),
         _bands(scores.filter(model=book.primary_model), book, series),
-        verdict(comparison, book.primary_model),
+        verdict(comparison, book.primary_model, reference),
     ]
     return [*parts, best] if (best := best_models(comparison)) else parts
 

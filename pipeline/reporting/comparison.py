@@ -1,14 +1,19 @@
-"""Sum up rows of `scores`: how each model did against the strongest simple baseline."""
+"""Sum up rows of `scores`: how each model did against another, the reference."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
 
+from rvcast.pipeline.common.errors import UsageError
 from rvcast.pipeline.evaluation.confidence_set import SIZE, confidence_set
 from rvcast.pipeline.evaluation.scores import diebold_mariano
 from rvcast.pipeline.models.forecast_rows import MODELS
+from rvcast.pipeline.reporting.fit_tables import p_value
 from rvcast.pipeline.workspace.settings import Book
 
 REFERENCE = "har_accrued"
+"""The reference unless another is named: the strongest simple baseline."""
 LOSSES = ("pinball", "qlike", "log_score")
 FEWEST_SESSIONS = 20
 """A record of fewer scored sessions is too short to judge a model by."""
@@ -70,6 +75,7 @@ def compare(
     Diebold-Mariano statistic (negative is better) and p-value, on daily mean losses. `mcs_p` is
     the p-value of the model confidence set by `loss`, on the sessions that all models share.
     """
+    check_reference(reference, model_names(scores))
     daily = summarise(scores, "model", "session_date")
     overall = {row["model"]: row for row in summarise(scores, "model").iter_rows(named=True)}
     names, rows = model_names(scores), []
@@ -103,22 +109,29 @@ def best_models(comparison: pl.DataFrame) -> str:
     return f"The {1 - SIZE:.0%} model confidence set holds {named}."
 
 
-def verdict(comparison: pl.DataFrame, model: str) -> str:
+def check_reference(reference: str, models: Sequence[str]) -> None:
+    """Refuse a reference that is none of these models."""
+    if reference not in models:
+        raise UsageError(
+            f'There is no model "{reference}" to compare with. Choose from: {", ".join(models)}.'
+        )
+
+
+def verdict(comparison: pl.DataFrame, model: str, reference: str = REFERENCE) -> str:
     """Say in two sentences whether a model beats the reference, and whether its band is honest."""
     row = comparison.row(by_predicate=pl.col("model") == model, named=True)
-    gain, p, coverage = 1 - row["pinball_ratio"], row["pinball_p"], row["coverage90"]
-    chance = "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
     if row["sessions"] < FEWEST_SESSIONS:
         return f"{model} has too few scored sessions for a verdict, which takes {FEWEST_SESSIONS}."
-    if p < SIGNIFICANCE:
-        standing = (
-            f"{'beats' if gain > 0 else 'loses to'} HAR with accrued variance by {abs(gain):.1%}"
-        )
-    else:
-        standing = "cannot be told apart from HAR with accrued variance"
-    least, most = HONEST_COVERAGE
+    coverage, (least, most) = row["coverage90"], HONEST_COVERAGE
     band = "too narrow" if coverage < least else "too wide" if coverage > most else "about right"
-    return (
-        f"{model} {standing} in pinball loss ({chance}). "
-        f"Its 90% band held {coverage:.1%} of outcomes: {band}."
-    )
+    held = f"Its 90% band held {coverage:.1%} of outcomes: {band}."
+    if model == reference:
+        return f"{model} is the reference. {held}"
+    # A reference that gives a mean alone has no pinball loss.
+    loss, name = ("qlike", "QLIKE") if np.isnan(row["pinball_ratio"]) else ("pinball", "pinball")
+    gain, p = 1 - row[f"{loss}_ratio"], row[f"{loss}_p"]
+    other = "HAR with accrued variance" if reference == REFERENCE else reference
+    standing = f"cannot be told apart from {other}"
+    if p < SIGNIFICANCE:
+        standing = f"{'beats' if gain > 0 else 'loses to'} {other} by {abs(gain):.1%}"
+    return f"{model} {standing} in {name} loss ({p_value(p)}). {held}"

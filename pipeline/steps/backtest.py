@@ -1,6 +1,6 @@
 """Backtest a book: plan the walk from the store, run it anywhere, and store the result."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import date
 
 import polars as pl
@@ -50,30 +50,36 @@ def record(
     workspace: Workspace, name: str, schedule: Schedule, results: Sequence[Result]
 ) -> pl.DataFrame:
     """Store the results of a plan's parts, in order of date, as the book's latest backtest."""
-    now, result = clock.now(), Result.joined(results)
+    now, result, book = clock.now(), Result.joined(results), workspace.book(name)
     forecasts, backtest_id = result.forecasts, digest(name, now)[:8]
     run: dict[str, object] = vars(schedule) | {
         "book": name,
         "backtest_id": backtest_id,
         "ran_at": now,
+        "activity_method": book.activity_method,
         "first_session": forecasts["session_date"].min(),
         "last_session": forecasts["session_date"].max(),
     }
-    # In slices, so that only one at a time is copied on its way into the store.
-    labelled = (
-        part.with_columns(
-            **book_columns(name, hours),
-            origin=pl.lit("backtest"),
-            issued_at=pl.lit(now),
-            fit_id=pl.format("{}/{}", pl.lit(backtest_id), "refit"),
-        )
-        .drop("refit")
-        .rechunk()
-        for hours, rows in by_hours(forecasts, workspace.book(name))
-        for part in rows.iter_slices(_ROWS_AT_ONCE)
-    )
+
+    def labelled(rows: pl.DataFrame) -> Iterator[pl.DataFrame]:
+        """Yield slices, so that only one at a time is copied on its way into the store."""
+        for hours, own in by_hours(rows, book):
+            for part in own.iter_slices(_ROWS_AT_ONCE):
+                added = part.with_columns(
+                    **book_columns(name, hours),
+                    origin=pl.lit("backtest"),
+                    issued_at=pl.lit(now),
+                    fit_id=pl.format("{}/{}", pl.lit(backtest_id), "refit"),
+                )
+                yield added.drop("refit").rechunk()
+
+    tables = {
+        "backtest_forecasts": labelled(forecasts),
+        "baseline_forecasts": labelled(result.baselines),
+        "backtest_left_out": [result.left_out.with_columns(book=pl.lit(name))],
+    }
     with long_transaction(workspace) as store:
-        replace_backtest(store, run, labelled, result.scores)
+        replace_backtest(store, run, tables, result.scores)
         replace_backtest_risk(store, name, result.risk, result.risk_scores)
     return result.scores
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 
 import polars as pl
 
+from rvcast.pipeline.store.reader import Reader
 from rvcast.pipeline.store.spans import Spans, within
 from rvcast.pipeline.store.writer import Store
 
@@ -17,15 +18,22 @@ def replace_live_scores(store: Store, spans: Spans, scores: Mapping[str, pl.Data
 
 
 def replace_backtest(
-    store: Store, run: dict[str, object], forecasts: Iterable[pl.DataFrame], scores: pl.DataFrame
+    store: Store,
+    run: dict[str, object],
+    tables: Mapping[str, Iterable[pl.DataFrame]],
+    scores: pl.DataFrame,
 ) -> None:
-    """Make this run, a row of `backtests`, its book's latest backtest."""
+    """Make this run, a row of `backtests`, its book's latest backtest, with these tables' rows."""
     book = run["book"]
-    store.rows("DELETE FROM backtests WHERE book = ?", [book])
-    store.rows("DELETE FROM backtest_forecasts WHERE book = ?", [book])
+    for table, frames in {"backtests": [pl.DataFrame([run])], **tables}.items():
+        store.rows(f"DELETE FROM {table} WHERE book = ?", [book])
+        for frame in frames:
+            store.append(table, frame)
     store.rows("DELETE FROM scores WHERE book = ? AND source = 'backtest'", [book])
-    store.append("backtests", pl.DataFrame([run]))
-    for frame in forecasts:
-        store.append("backtest_forecasts", frame)
     store.append("scores", scores.with_columns(book=pl.lit(book), source=pl.lit("backtest")))
     store.rewrote_history()
+
+
+def read_left_out(reader: Reader, book: str) -> pl.DataFrame:
+    """Read what the book's latest backtest could not score."""
+    return reader.frame("FROM backtest_left_out WHERE book = ?", [book])

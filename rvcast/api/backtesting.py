@@ -18,7 +18,8 @@ from rvcast.pipeline.evaluation.walk_forward import walk_forward
 from rvcast.pipeline.models.forecast_rows import QUANTILES
 from rvcast.pipeline.models.risk.portfolios import Notionals, portfolios_of
 from rvcast.pipeline.reporting.backtest_tables import describe_backtest
-from rvcast.pipeline.reporting.comparison import compare, pooled
+from rvcast.pipeline.reporting.comparison import REFERENCE, compare, pooled
+from rvcast.pipeline.reporting.left_out import describe_left_out, sessions_scored
 from rvcast.pipeline.reporting.risk_record import describe_risk_record
 from rvcast.pipeline.steps.positions import book_positions
 from rvcast.pipeline.store.history import spec_of
@@ -34,6 +35,8 @@ class Backtest(Result):
         scores: The rows of `scores`, for both models and three baselines.
         risk: The rows of `backtest_risk`: each portfolio's forecast profit, and its outcome.
         risk_scores: The rows of `risk_scores`, for prices and portfolios.
+        baselines: The rows of `baseline_forecasts`, in the columns of `forecasts`.
+        left_out: The rows of `backtest_left_out`: what could not be scored, and why.
     """
 
     book: Book
@@ -41,6 +44,8 @@ class Backtest(Result):
     scores: pl.DataFrame
     risk: pl.DataFrame
     risk_scores: pl.DataFrame
+    baselines: pl.DataFrame
+    left_out: pl.DataFrame
     _scored: pl.DataFrame  # Every model's forecasts that `scores` sums up.
 
     def with_forecasts(self, name: str, forecasts: Any) -> Self:
@@ -66,31 +71,45 @@ class Backtest(Result):
         scores = score(scored).with_columns(pl.when(pl.col("model").is_in(banded)).then(of_bands))
         return replace(self, scores=views.scores(scores), _scored=scored)
 
-    def comparison(self, horizon: str = "rest", series: str | None = None) -> pl.DataFrame:
-        """Give each model's mean losses, their ratios to har_accrued's, and tests of them.
+    def comparison(
+        self, horizon: str = "rest", series: str | None = None, reference: str = REFERENCE
+    ) -> pl.DataFrame:
+        """Give each model's mean losses, their ratios to the reference's, and tests of them.
 
         `LOSS_p` is Diebold and Mariano's p-value. A model is in the 90% model confidence set if
         its `mcs_p` is 0.1 or more. That goes by the pinball loss, or by QLIKE if a model has no
-        quantiles. The instruments are pooled, unless `series` names one of them or a spread.
-        """
-        return compare(self._pooled(horizon, series), loss=self._loss(horizon, series))
+        quantiles.
 
-    def summary(self, horizon: str = "rest", series: str | None = None) -> Summary:
-        """Describe the `comparison`, the bands and the risk, as `rvcast backtest` does."""
+        Args:
+            horizon: "rest", or one of the book's `horizons`.
+            series: An instrument or a spread. By default the instruments are pooled.
+            reference: Either model, a baseline, or one of your own.
+
+        Example:
+            >>> result.comparison(reference="garch")
+        """
+        return compare(self._pooled(horizon, series), reference, self._loss(horizon, series))
+
+    def summary(
+        self, horizon: str = "rest", series: str | None = None, reference: str = REFERENCE
+    ) -> Summary:
+        """Describe the `comparison`, the bands, what was left out, and the risk."""
         days, loss = self._pooled(horizon, series)["session_date"], self._loss(horizon, series)
+        left_out = self.left_out.filter(instrument=series) if series else self.left_out
         return Summary(
-            f"Backtest: {days.n_unique()} usable sessions scored, {min(days)} to {max(days)}",
+            f"Backtest: {sessions_scored(days.unique().to_list(), left_out)}",
             [
-                *describe_backtest(self.scores, self.book, horizon, loss, series),
+                *describe_backtest(self.scores, self.book, horizon, loss, series, reference),
+                *describe_left_out(left_out),
                 *describe_risk_record(self.risk_scores, horizon),
             ],
         )
 
-    def plot(self, horizon: str = "rest") -> Any:
-        """Draw each model's loss against the baseline's, and its coverage, with Plotly."""
+    def plot(self, horizon: str = "rest", reference: str = REFERENCE) -> Any:
+        """Draw each model's loss against the reference's, and its coverage, with Plotly."""
         from rvcast.monitor.figures.notebook import backtest_plot
 
-        return backtest_plot(self.book, self.scores, horizon)
+        return backtest_plot(self.book, self.scores, horizon, reference)
 
     def _pooled(self, horizon: str, series: str | None) -> pl.DataFrame:
         rows = pooled(self.scores, self.book, horizon, series)
@@ -124,7 +143,7 @@ def backtest(
         book: The instruments, their hours, and the choice of models.
         every: The time between checkpoints.
         refit_every: The sessions between refits.
-        warm_up: The usable sessions before the first forecast.
+        warm_up: The informative sessions before the first forecast.
         portfolios: Notionals by instrument, by the portfolio's name. By default they are those
             of the book's `positions` file.
         progress: Whether to show a progress bar. By default a terminal or a notebook has one.
@@ -151,14 +170,17 @@ def backtest(
         walked = walk_forward(plan, lambda n: report("Backtesting", n, blocks), keep_scored=True)
     if walked.scores.is_empty():
         raise NotEnoughHistory(
-            "No session after the warm-up is usable, so nothing can be scored. Give more history "
-            "or a lower warm_up, and see rvcast.realized for why any session is left out."
+            f"Nothing after the warm-up can be scored: {walked.left_out['reason'].mode().min()!s}. "
+            "Give more history, and see rvcast.realized for why any session is not usable."
         )
+    fit_id = pl.format("backtest/{}", "refit")
     return Backtest(
         book,
-        views.forecasts(walked.forecasts, book, pl.format("backtest/{}", "refit"), "backtest"),
+        views.forecasts(walked.forecasts, book, fit_id, "backtest"),
         views.scores(walked.scores),
         views.backtest_risk(walked.risk),
         views.risk_scores(walked.risk_scores),
+        views.forecasts(walked.baselines, book, fit_id, "backtest"),
+        walked.left_out.select(pl.lit(views.NAME).alias("book"), pl.all()),
         walked.scored,
     )

@@ -31,29 +31,35 @@ def backtest(
     every: Annotated[str, typer.Option(metavar="LENGTH", help="Time between checkpoints.")] = "30m",
     refit_every: Annotated[int, typer.Option(metavar="N", help="Sessions between refits.")] = 5,
     warm_up: Annotated[
-        int, typer.Option(metavar="N", help="Usable sessions before the first forecast.")
+        int, typer.Option(metavar="N", help="Sessions of history before the first forecast.")
     ] = 250,
     dask: Annotated[
         str | None,
         typer.Option(metavar="CLUSTER", help="Run on Dask: local, or tcp://HOST:PORT."),
     ] = None,
+    reference: Annotated[
+        str, typer.Option(metavar="MODEL", help="The model that the others are compared with.")
+    ] = "har_accrued",
     workspace: WorkspaceOption = None,
 ) -> None:
     """Walk forward through history, store the forecasts, and score them against baselines."""
     from rvcast.pipeline.evaluation.plan import Schedule
+    from rvcast.pipeline.models.forecast_rows import MODELS
+    from rvcast.pipeline.reporting.comparison import check_reference
     from rvcast.pipeline.steps import backtest as steps
 
+    check_reference(reference, MODELS)
     opened, schedule = open_workspace(workspace), Schedule(every, refit_every, warm_up)
 
     if dask is not None:
         for name, scores in _on_dask(opened, book, schedule, dask).items():
-            show(opened, name, scores)
+            show(opened, name, scores, reference)
         return
 
     def run(name: str) -> None:
         with progress_bars() as progress:
             scores = steps.backtest(opened, name, schedule, progress)
-        show(opened, name, scores)
+        show(opened, name, scores, reference)
 
     for_each_book(opened, book, run)
 
@@ -83,13 +89,22 @@ def _on_dask(
         return flow(str(workspace.root), names, every, refit_every, warm_up, cluster)
 
 
-def show(workspace: "Workspace", name: str, scores: "pl.DataFrame") -> None:
+def show(workspace: "Workspace", name: str, scores: "pl.DataFrame", reference: str) -> None:
     from rvcast.pipeline.reporting.backtest_tables import describe_backtest
+    from rvcast.pipeline.reporting.left_out import describe_left_out, sessions_scored
+    from rvcast.pipeline.store.reader import reading
+    from rvcast.pipeline.store.scores import read_left_out
 
-    dates = scores["session_date"].unique().sort()
+    with reading(workspace.root) as reader:
+        left_out = read_left_out(reader, name)
     simulated = " (simulated prices)" if workspace.settings.simulated else ""
-    scored = f"{len(dates)} usable session{'s' * (len(dates) > 1)} scored"
-    console().print(f"{name}: {scored}, {dates[0]} to {dates[-1]}{simulated}", style="bold")
-    details = "The details are in the views scores and backtest_forecasts."
-    print_parts([*describe_backtest(scores, workspace.book(name)), details])
+    scored = sessions_scored(scores["session_date"].unique().to_list(), left_out)
+    console().print(f"{name}: {scored}{simulated}", style="bold")
+    compared = (
+        []
+        if scores.is_empty()
+        else describe_backtest(scores, workspace.book(name), reference=reference)
+    )
+    details = "See the views scores, backtest_forecasts, baseline_forecasts and backtest_left_out."
+    print_parts([*compared, "", *describe_left_out(left_out), details])
     show_record(workspace, name)

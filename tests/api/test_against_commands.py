@@ -87,6 +87,7 @@ def test_a_law_is_what_load_forecast_gives(desk, noon, which):
 
 def test_a_backtest_is_the_stored_one(desk, result):
     assert_is_view(result.forecasts, desk, "backtest_forecasts")
+    assert_is_view(result.baselines, desk, "baseline_forecasts")
     assert_is_view(result.scores, desk, "scores")
     assert_is_view(result.risk, desk, "backtest_risk")
     assert_is_view(result.risk_scores, desk, "risk_scores")

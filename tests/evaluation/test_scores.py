@@ -7,13 +7,14 @@ import pytest
 import scoringrules
 from arch import arch_model
 from scipy import stats
-from statsmodels.api import OLS
 
 from rvcast.pipeline.evaluation.baselines import Baselines, Normal
 from rvcast.pipeline.evaluation.scores import diebold_mariano, log_score, score
 from rvcast.pipeline.liouville.laws.lognormal import LogNormal
 from rvcast.pipeline.liouville.vector import Liouville
+from rvcast.pipeline.market.quality import Quality
 from rvcast.pipeline.models.forecast_rows import QUANTILES
+from rvcast.pipeline.models.origins import Origins
 from rvcast.pipeline.models.prediction import LEVELS
 from tests.grids import grid_of
 
@@ -62,13 +63,13 @@ def test_the_baselines_log_score_agrees_with_scipy():
     assert law.log_score(outcome.reshape(1, 1, 1, 2)).item() == pytest.approx(expected)
 
 
-def test_diebold_mariano_agrees_with_statsmodels():
+def test_diebold_mariano_is_the_mean_over_its_newey_west_error():
     differences = 0.1 + np.convolve(np.random.default_rng(2).normal(size=400), [1, 0.5], "valid")
-    fitted = OLS(differences, np.ones(399)).fit(cov_type="HAC", cov_kwds={"maxlags": 5})
-    statistic, p = diebold_mariano(differences)
-    assert statistic == pytest.approx(fitted.tvalues[0]) and p == pytest.approx(
-        fitted.pvalues[0], abs=2e-3
-    )
+    lags = np.abs(np.subtract.outer(np.arange(399), np.arange(399)))
+    centred = differences - differences.mean()
+    expected = differences.sum() / np.sqrt(centred @ np.maximum(1 - lags / 6, 0) @ centred)
+    assert diebold_mariano(differences) == pytest.approx((expected, 2 * stats.t.sf(expected, 398)))
+    assert np.isnan(diebold_mariano(np.zeros(50))).all()
 
 
 @pytest.fixture(scope="module")
@@ -80,8 +81,9 @@ def garch_days():
 
 
 def test_each_baseline_is_calibrated_and_garch_wins_on_its_own_kind_of_data(garch_days):
-    baselines, later = Baselines(garch_days, np.array([0, 30]), (6,), 5), np.arange(300, 600)
-    outcome, losses = baselines.outcome[later], {}
+    steps, later, losses = np.array([0, 30]), garch_days.sessions(slice(300, None)), {}
+    baselines = Baselines(garch_days, steps, (6,), 5)
+    outcome = Origins.at(later, steps, (6,)).ahead(later.accrued()).reshape(300, 2, 2, 1)
     for name, law in baselines.forecast(300, later):
         low, high = law.quantiles()[[1, -2]]
         assert np.mean((low < outcome) & (outcome < high)) == pytest.approx(0.9, abs=0.03)
@@ -95,7 +97,20 @@ def test_no_baseline_looks_ahead(garch_days):
     returns[311:] *= 3
     grids, rows = (garch_days, replace(garch_days, returns=returns)), np.array([310])
     before, after = (
-        dict(Baselines(grid, np.array([30]), (6,), 5).forecast(305, rows)) for grid in grids
+        dict(Baselines(grid, np.array([30]), (6,), 5).forecast(305, grid.sessions(rows)))
+        for grid in grids
     )
     for name, law in before.items():
         np.testing.assert_allclose(after[name].quantiles(), law.quantiles(), rtol=1e-9)
+
+
+def test_no_baseline_takes_an_outage_for_calm(garch_days):
+    baselines, today = (
+        Baselines(garch_days, np.array([30]), (), 5),
+        garch_days.sessions(slice(300, None)),
+    )
+    lost = (np.arange(60) >= 5)[:, None] & (np.arange(60) < 28)[:, None] & today.observed
+    spoiled = replace(today, returns=today.returns * ~lost, quality=lost * Quality.MISSING)
+    whole, with_outage = (dict(baselines.forecast(300, days)) for days in (today, spoiled))
+    for name, law in whole.items():
+        assert (with_outage[name].mu - law.mu).mean() == pytest.approx(0, abs=0.06)

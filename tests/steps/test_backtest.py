@@ -8,7 +8,7 @@ from polars.testing import assert_frame_equal
 from rvcast.pipeline.common.errors import NotEnoughHistory, UsageError
 from rvcast.pipeline.steps.backtest import Schedule, backtest
 from rvcast.pipeline.steps.checkpoint import issue
-from tests.support import EU, FIRST_DAY, LAST_DAY, at, query, simulated_workspace
+from tests.support import EU, FIRST_DAY, LAST_DAY, at, in_process, query, simulated_workspace
 
 COMPARED = (
     "SELECT * EXCLUDE (actual, issued_at, fit_id, origin) FROM {} WHERE checkpoint = ? ORDER BY ALL"
@@ -91,17 +91,63 @@ def test_stored_scores_agree_with_the_stored_forecasts(backtested):
     assert query(backtested, scored).item() == pytest.approx(direct)
 
 
+def test_the_baselines_stored_forecasts_give_their_scores(backtested):
+    chosen = "WHERE horizon = '30m' AND model SIMILAR TO 'har.*|garch' GROUP BY 1 ORDER BY 1"
+    direct = "SELECT model, avg(actual / mean - ln(actual / mean) - 1) AS loss "
+    direct += "FROM baseline_forecasts"
+    scored = "SELECT model, weighted_avg(qlike, forecasts) AS loss FROM scores"
+    direct, scored = (query(backtested, f"{text} {chosen}") for text in (direct, scored))
+    assert len(direct) == 3
+    assert_frame_equal(direct, scored)
+    rows = query(backtested, "FROM baseline_forecasts ORDER BY checkpoint, model, instrument")
+    day, rest = rows.filter(horizon="day"), rows.filter(horizon="rest")
+    np.testing.assert_allclose(day["q95"], rest["accrued"] + rest["estimated"] + rest["q95"])
+
+
+def test_every_known_outcome_is_scored_and_the_others_are_named(tmp_path):
+    """One session is wild and has a long gap, one is a half day, and one has no bars."""
+
+    def spoil(bars):
+        local = pl.col("ts").dt.convert_time_zone("Europe/Berlin")
+        day, hour = local.dt.date(), local.dt.hour()
+        wild = day == date(2024, 12, 17)
+        lost = (day == date(2024, 12, 19)) | (wild & hour.is_between(11, 12))
+        jolt = pl.when(wild & (hour == 15)).then(1.03).otherwise(1)
+        return bars.filter(~lost).with_columns(pl.col("open", "high", "low", "close") * jolt)
+
+    config, days = EU + 'calendars = ["XLON"]', (date(2024, 10, 1), date(2024, 12, 30))
+    workspace = simulated_workspace(tmp_path, config, *days, edit=spoil)
+    printed = in_process("backtest", "--every", "1h", "--warm-up", "52", "-w", tmp_path).stdout
+    known = "SELECT session_date, count(actual) FROM backtest_forecasts "
+    known += "WHERE model = 'adaptive' AND horizon <> 'day' GROUP BY 1"
+    known = dict(query(workspace, known).rows())
+    assert known[date(2024, 12, 17)] > 0 and known[date(2024, 12, 24)] > 0
+    for model in ("adaptive", "garch"):
+        scored = "SELECT session_date, sum(forecasts)::INT FROM scores WHERE model = ? GROUP BY 1"
+        assert dict(query(workspace, scored, [model]).rows()) == known
+
+    left_out = query(workspace, "FROM backtest_left_out WHERE instrument = 'DAX' ORDER BY ALL")
+    assert left_out.select("session_date", "reason", "rv_rank").rows() == [
+        (date(2024, 12, 17), "incomplete: has gaps", 1),
+        (date(2024, 12, 19), "no bars", None),
+    ]
+    assert 2 * (left_out["forecasts"] - left_out["unscored"])[0] == known[date(2024, 12, 17)]
+    assert "(1 in part) and 1 left out" in printed and "every model: 2024-12-17" in " ".join(
+        printed.split()
+    )
+
+
 def test_a_new_backtest_replaces_the_last(workspace):
     for warm_up in (60, 68):
         backtest(workspace, "eu", Schedule("4h", warm_up=warm_up))
-    for view in ("backtest_forecasts", "scores"):
+    for view in ("backtest_forecasts", "baseline_forecasts", "scores"):
         assert query(workspace, f"SELECT count(DISTINCT session_date) FROM {view}").item() == 2
 
 
 @pytest.mark.parametrize(
     ("schedule", "error", "said"),
     [
-        (Schedule(), NotEnoughHistory, "has 70 usable sessions, and the warm-up takes 250"),
+        (Schedule(), NotEnoughHistory, "has 70 informative sessions, and the warm-up takes 250"),
         (Schedule(every="7m"), UsageError, "multiple"),
         (Schedule(refit_every=0), UsageError, "at least 1"),
         (Schedule(warm_up=10), UsageError, "at least 20"),

@@ -20,7 +20,13 @@ from rvcast.monitor.figures.style import (
 )
 from rvcast.pipeline.common.errors import UsageError
 from rvcast.pipeline.market.sessions import session_on
-from rvcast.pipeline.reporting.comparison import REFERENCE, pooled, summarise
+from rvcast.pipeline.reporting.comparison import (
+    REFERENCE,
+    check_reference,
+    model_names,
+    pooled,
+    summarise,
+)
 from rvcast.pipeline.workspace.settings import Book
 
 _PANEL_PIXELS, _MARGIN_PIXELS = 290, 130
@@ -71,18 +77,21 @@ def fit_plot(
     )
 
 
-def backtest_plot(book: Book, scores: pl.DataFrame, horizon: str = "rest") -> Any:
-    """Draw each model's loss against the baseline, and its coverage, from rows of `scores`."""
+def backtest_plot(
+    book: Book, scores: pl.DataFrame, horizon: str = "rest", reference: str = REFERENCE
+) -> Any:
+    """Draw each model's loss against the reference, and its coverage, from rows of `scores`."""
     rows = pooled(scores, book, horizon)
     if rows.is_empty():
         known = ", ".join(scores["horizon"].unique(maintain_order=True))
         raise UsageError(f'There is no scored horizon "{horizon}". Choose from: {known}.')
     # A model that gives a mean alone has no pinball loss and no band to draw.
     daily = summarise(rows, "model", "session_date").drop_nulls("coverage90")
-    saved, held = record.savings(daily, REFERENCE, None), record.coverage_over_time(daily, None)
+    check_reference(reference, model_names(daily))
+    saved, held = record.savings(daily, reference, None), record.coverage_over_time(daily, None)
     return standalone(
         {
-            f"Pinball loss saved against {REFERENCE}: rising is better": saved,
+            f"Pinball loss saved against {reference}: rising is better": saved,
             f"Coverage, in a moving window of {record.WINDOW} sessions": held,
         }
     )

@@ -10,6 +10,7 @@ from rvcast.monitor.choices import MODELS, SOURCES, one_of
 from rvcast.monitor.figures import record as figures
 from rvcast.monitor.source import BookViews
 from rvcast.pipeline.evaluation.risk_scores import summarise_risk
+from rvcast.pipeline.models.forecast_rows import MODELS as WITH_BASELINES
 from rvcast.pipeline.models.forecast_rows import QUANTILES
 from rvcast.pipeline.reporting.comparison import (
     FEWEST_SESSIONS,
@@ -21,6 +22,7 @@ from rvcast.pipeline.reporting.comparison import (
     summarise,
     verdict,
 )
+from rvcast.pipeline.reporting.left_out import describe_left_out, sessions_scored
 from rvcast.pipeline.reporting.readout import in_trader_units
 
 ALL_PRICES = "all prices"
@@ -48,8 +50,9 @@ def build(data: BookViews, query: QueryParams, now: datetime) -> dict[str, Any]:
         one_of(source, "source", SOURCES)
     else:
         source = found["source"] if (found := standing(data, "adaptive")) else "backtest"
+    asked = one_of(query.get("reference"), "model", WITH_BASELINES, REFERENCE)
     return {
-        "record": record(data, source, horizon, instrument),
+        "record": record(data, source, horizon, instrument, asked),
         "source": source,
         "horizon": horizon,
         "horizons": horizons,
@@ -75,7 +78,11 @@ def standing(data: BookViews, model: str) -> dict[str, Any] | None:
 
 
 def record(
-    data: BookViews, source: str, horizon: str = "rest", instrument: str = ""
+    data: BookViews,
+    source: str,
+    horizon: str = "rest",
+    instrument: str = "",
+    reference: str = REFERENCE,
 ) -> dict[str, Any] | None:
     """Sum up the scores of one series, or else of all the instruments. None if there are none."""
     book, names = data.book, pooled_series(data.book, instrument)
@@ -85,7 +92,7 @@ def record(
     if scores.is_empty():
         return None
     # No baseline runs live, so there the paper's model is the yardstick.
-    reference = REFERENCE if source == "backtest" else "liouville"
+    reference = reference if source == "backtest" else "liouville"
     judged = book.primary_model if source == "backtest" else "adaptive"
     comparison, daily = compare(scores, reference), summarise(scores, "model", "session_date")
     each = data.frame(
@@ -95,15 +102,19 @@ def record(
     )
     runs = data.frame("FROM backtests WHERE book = $1").to_dicts() if source == "backtest" else []
     days = scores["session_date"].unique().sort()
+    # A backtest of an earlier format has no method on record, and did not note what it left out.
+    noted = any(run["activity_method"] for run in runs)
+    left_out = data.frame("FROM backtest_left_out WHERE book = $1 AND instrument IN $2", names)
     return {
         "source": source,
         "horizon": horizon,
         "backtest": next(iter(runs), None),
-        "days": days.to_list(),
+        "sessions": sessions_scored(days.to_list(), left_out if runs else left_out.clear()),
+        "left_out": describe_left_out(left_out) if noted else [],
         "telling": len(days) >= FEWEST_SESSIONS,
         "reference": reference,
         "judged": judged,
-        "verdict": verdict(comparison, judged) if source == "backtest" else None,
+        "verdict": verdict(comparison, judged, reference) if source == "backtest" else None,
         "best": best_models(comparison) if source == "backtest" else "",
         "models": comparison.fill_nan(None).to_dicts(),
         "series": _by_series(data, each, judged, reference),
