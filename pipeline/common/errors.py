@@ -18,7 +18,7 @@ class InputError(RvcastError):
 
 
 class NotEnoughHistory(RvcastError):
-    """Too few usable sessions to fit a book."""
+    """Too few informative sessions to fit a book."""
 
 
 class StoreError(RvcastError):

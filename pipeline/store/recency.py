@@ -28,8 +28,8 @@ def books_with_bars(workspace: Workspace) -> list[str]:
         names = [name for name in workspace.settings.books if newest_step(store, name)]
     if not names:
         raise NotEnoughHistory(
-            "There are 0 usable sessions: no book has bars within its hours. Run `rvcast ingest "
-            "FILE`, and check that the file's symbols are the instruments of rvcast.toml."
+            "There are 0 informative sessions: no book has bars within its hours. Run `rvcast "
+            "ingest FILE`, and check that the file's symbols are the instruments of rvcast.toml."
         )
     return names
 
@@ -59,7 +59,7 @@ def latest_bar(workspace: Workspace, name: str) -> datetime:
     session = newest and session_on(book, newest[0])
     if newest is None or session is None:
         raise NotEnoughHistory(
-            f'Book "{name}" has 0 usable sessions: there are no bars of '
+            f'Book "{name}" has 0 informative sessions: there are no bars of '
             f"{', '.join(book.instruments)} within its hours. Run `rvcast ingest FILE`."
         )
     return clock.instant(session.ends[newest[1] - 1]) if newest[1] else session.opens

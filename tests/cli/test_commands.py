@@ -40,7 +40,7 @@ def test_forecast_prints_what_it_stores_in_a_traders_units(workspace):
 def test_forecast_and_fit_default_to_the_latest_bar(workspace):
     assert f"{LAST_DAY} 16:55" in in_process("forecast", cwd=workspace.root).stdout
     printed = in_process("fit", cwd=workspace.root).stdout
-    assert "for 2025-04-14" in printed and "70 usable sessions" in printed
+    assert "for 2025-04-14" in printed and "of 70 sessions" in printed
     for m in query(workspace, "FROM activity WHERE session_date = '2025-04-14'")["m"]:
         assert f"{m:.2f}" in printed
 
@@ -52,7 +52,7 @@ def test_forecast_and_fit_default_to_the_latest_bar(workspace):
         (["forecast", "--at", "teatime"], 2, "2018-03-27 12:00"),
         (["forecast", "--at", "2025-10-26 01:30"], 2, "Add an offset"),
         (["forecast", "--at", "2025-04-05 12:00"], 1, "next opens at 2025-04-07 09:00"),
-        (["fit", "--as-of", "2025-01-20"], 1, "has 10 usable sessions"),
+        (["fit", "--as-of", "2025-01-20"], 1, "has 10 informative sessions"),
         (["sql", "FROM forecast"], 1, "SHOW TABLES"),
         (["sql", "FROM bars", "--format", "xml"], 2, "xml"),
         (["fit", "-w", "nowhere"], 1, "rvcast init"),

@@ -77,7 +77,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_single_process_results(workspac
 def test_a_local_cluster_needs_no_set_up(workspace):
     done = rvcast("backtest", "--warm-up", "60", "--dask", "local", cwd=workspace.root)
     assert (done.returncode, done.stderr) == (0, "")
-    assert "10 usable sessions scored" in done.stdout
+    assert "10 sessions scored" in done.stdout
 
 
 def test_a_malformed_address_is_wrong_usage(workspace):

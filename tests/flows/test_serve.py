@@ -90,7 +90,7 @@ def test_serve_forecasts_on_schedule_is_killed_and_recovers_unaided(tmp_path):
         [table] = find("artifacts", artifacts={"flow_run_id": {"any_": [url.rpartition("/")[2]]}})
         assert "90% band" in str(table["data"])
         until(lambda: any(post["kind"] == "failed_run" for post in hook.posts), PATIENCE)
-        assert "0 usable sessions" in str(hook.posts)
+        assert "0 informative sessions" in str(hook.posts)
         assert "s3cret" not in desk.log.read_text()
 
         desk.move_to((missed := at + BAR) - timedelta(seconds=14))

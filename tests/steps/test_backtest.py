@@ -131,7 +131,7 @@ def test_every_known_outcome_is_scored_and_the_others_are_named(tmp_path):
         (date(2024, 12, 17), "incomplete: has gaps", 1),
         (date(2024, 12, 19), "no bars", None),
     ]
-    assert 2 * (left_out["forecasts"] - left_out["unscored"])[0] == known[date(2024, 12, 17)]
+    assert 3 * (left_out["forecasts"] - left_out["unscored"])[0] == known[date(2024, 12, 17)]
     assert "(1 in part) and 1 left out" in printed and "every model: 2024-12-17" in " ".join(
         printed.split()
     )

@@ -177,11 +177,11 @@ def test_a_book_of_any_size_is_forecast_though_a_few_instruments_are_often_absen
 
 def test_too_little_history_is_counted(workspace, tmp_path):
     with pytest.raises(
-        NotEnoughHistory, match=r"has 19 usable sessions before 2025-01-31.*needs 20"
+        NotEnoughHistory, match=r"has 19 informative sessions before 2025-01-31.*needs 20"
     ):
         issue(workspace, "eu", at("2025-01-31 12:00"))
     assert len(issue(workspace, "eu", at("2025-02-03 12:00")).rows) == 24
-    with pytest.raises(NotEnoughHistory, match=r"has 0 usable sessions.*FTSE, DAX"):
+    with pytest.raises(NotEnoughHistory, match=r"has 0 informative sessions.*FTSE, DAX"):
         issue(empty_workspace(tmp_path / "empty"), "eu", NOON)
 
 
@@ -248,5 +248,5 @@ def test_a_spread_whose_legs_cancel_is_named(tmp_path):
         ftse = bars.filter(instrument="FTSE")
         return pl.concat([ftse, ftse.with_columns(instrument=pl.lit("DAX"))])
 
-    with pytest.raises(NotEnoughHistory, match=r"0 usable sessions for pair.*legs cancel"):
+    with pytest.raises(NotEnoughHistory, match=r"0 informative sessions for pair.*legs cancel"):
         issue(simulated_workspace(tmp_path, edit=twins), "eu", NOON)

@@ -5,10 +5,11 @@ python -m tests.store.formats.make
 
 import tarfile
 import tempfile
-from datetime import date
+from datetime import UTC, date
 from pathlib import Path
 
 import duckdb
+import polars as pl
 
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.serving.runs import Run, record_runs
@@ -34,7 +35,9 @@ def fill(folder):
     (folder / "events.csv").write_text(f"time,name\n2025-02-05 10:00,rates\n{LAST} 10:00,rates\n")
     (folder / "positions.csv").write_text("portfolio,instrument,notional\na,FTSE,5e6\na,DAX,-4e6\n")
     bars = simulate(workspace.book("eu"), FIRST, LAST)
-    ingest_bars(workspace, bars, "simulated")
+    gap = (at(f"2025-03-04 {time}").astimezone(UTC) for time in ("09:30", "10:15"))
+    lost = pl.col("ts").is_between(*gap)
+    ingest_bars(workspace, bars.filter(~lost), "simulated")
     ingest_bars(workspace, bars[:1].with_columns(close="high"), "simulated revision")
     ingest_bars(workspace, bars[1:2].with_columns(close=-1.0), "simulated fault")
     backtest(workspace, "eu", Schedule(warm_up=89))
