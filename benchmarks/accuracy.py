@@ -10,14 +10,25 @@ from benchmarks.backtest import REAL_DATA
 from rvcast.pipeline.models.forecast_rows import QUANTILES
 from rvcast.pipeline.reporting.comparison import summarise
 
-WARM_UPS = {"cme": 20, "cn": 120, "moex": 120, "panel": 80}
+BOOKS = ("nse", "nq", "cme", "cn", "expiries", "us", "eu", "panel", "moex", "crypto")
+WARM_UPS = {"cme": 20, "cn": 120, "expiries": 120, "moex": 120, "panel": 80}
 BASELINES = ("har", "har_accrued", "garch")
 
 
-def load(name: str) -> tuple[rvcast.Book, pl.DataFrame]:
+def real_books() -> dict[str, dict]:
+    """Read the settings of the books that docs/accuracy.md reports."""
+    if not REAL_DATA.is_dir():
+        sys.exit("The real bars are absent. Set RVCAST_REAL_DATA: see docs/development.md.")
     books = tomllib.loads((REAL_DATA / "rvcast.toml").read_text())["books"]
+    return {name: books[name] for name in BOOKS if name in books}
+
+
+def load(name: str, most_instruments: int | None = None) -> tuple[rvcast.Book, pl.DataFrame]:
+    settings = real_books()[name]
+    settings["instruments"] = settings["instruments"][:most_instruments]
     [file] = REAL_DATA.glob(f"{name}_*.parquet")
-    return rvcast.Book(**books[name]), pl.read_parquet(file).rename({"ts": "bar_end"})
+    bars = pl.read_parquet(file).filter(pl.col("symbol").is_in(settings["instruments"]))
+    return rvcast.Book(**settings), bars.rename({"ts": "bar_end"})
 
 
 def out_of_order(forecasts: pl.DataFrame) -> int:
@@ -49,9 +60,7 @@ def report(name: str) -> None:
 
 
 def run(*names: str) -> None:
-    if not REAL_DATA.is_dir():
-        sys.exit("The real bars are absent. Set RVCAST_REAL_DATA: see docs/development.md.")
-    for name in names or tomllib.loads((REAL_DATA / "rvcast.toml").read_text())["books"]:
+    for name in names or real_books():
         report(name)
 
 

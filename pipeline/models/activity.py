@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import digamma, gammaln, zeta
 
 from rvcast.pipeline.common.arrays import Flags, Floats
-from rvcast.pipeline.models.paper_constants import PAPER
+from rvcast.pipeline.models.constants.paper import PAPER
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,22 +18,7 @@ from rvcast.pipeline.market.grid import Dates
 from rvcast.pipeline.models.history import TrailingByKind
 from rvcast.pipeline.models.spec import Spec
 
-# The share of the shape that is taken to follow each clock during its working day, until the
-# book's own history says otherwise. Where both cities are at work, the first one leads.
-_PRIOR_SHARES = {"America/New_York": 0.6, "Europe/London": 0.25}
-_WORKING_DAY = (7 * 60, 17 * 60)
-# The bursts within this many minutes of the book's own opens and closes start as its own.
-_OWN_EDGE_MINUTES = 30
-# The prior share weighs as much as this many returns at a step whose size the move would double.
-_PRIOR_RETURNS = 5.0
-# What neither guess explains is smoothed, is shrunk toward nothing by this many sessions, and
-# counts as far as the book follows the foreign clock at all.
-_RESIDUAL_SESSIONS = 5.0
-_SHARE_MINUTES, _RESIDUAL_MINUTES = 10.0, 20.0  # The widths of the two Gaussian smoothers.
-_LEAST_SHAPE = 0.1
-_PASSES = 2
-# A share is noisy, so cutting it off at 1 would understate a burst that follows the clock wholly.
-_MOST_SHARE = 1.3
+_PASSES = 2  # A share and the sessions' means depend on each other.
 _DAY = 24 * 60
 
 
@@ -49,7 +34,9 @@ class ForeignClocks:
     def __init__(self, dates: Dates, relative: Floats, spec: Spec) -> None:
         self._dates, self._shape = dates, relative.shape[1:]
         self._clocks = [
-            _Clock(zone, dates, relative, spec) for zone in _PRIOR_SHARES if _can_matter(spec, zone)
+            _Clock(zone, prior, dates, relative, spec)
+            for zone, prior in spec.constants.clocks.prior_shares
+            if _can_matter(spec, zone)
         ]
         self.of_history = self._factor(dates)
 
@@ -90,7 +77,8 @@ class ForeignClocks:
 class _Clock:
     """One foreign zone, and the history's sessions sorted by their offset from it."""
 
-    def __init__(self, zone: str, dates: Dates, relative: Floats, spec: Spec) -> None:
+    def __init__(self, zone: str, prior: float, dates: Dates, relative: Floats, spec: Spec) -> None:
+        self._prior_share, edge = prior, spec.constants.clocks.own_edge_minutes
         self.zone, self._spec, self._walls = zone, spec, np.array(spec.step_minutes)
         self.offsets, kinds, sizes = np.unique(
             self.offsets_on(dates), return_inverse=True, return_counts=True
@@ -100,7 +88,7 @@ class _Clock:
         self._step_at = np.full(_DAY, -1)
         minutes = self._walls[:, None] + np.arange(spec.bar_minutes)
         self._step_at[minutes % _DAY] = np.arange(len(minutes))[:, None]
-        reach = np.arange(-_OWN_EDGE_MINUTES, _OWN_EDGE_MINUTES + spec.bar_minutes)
+        reach = np.arange(-edge, edge + spec.bar_minutes)
         self._at_edge = (self._step_at[(self._walls[:, None] + reach) % _DAY] < 0).any(1)
 
     def offsets_on(self, dates: Dates) -> Ints:
@@ -110,9 +98,9 @@ class _Clock:
 
     def read(self, offset: int, known: Ints) -> _Reading:
         """Compare the two guesses with the sessions of this offset, before each position."""
-        steps = np.arange(len(self._walls))
-        at_work = _at_work(self._walls + offset)
-        prior = _PRIOR_SHARES[self.zone] * (at_work & ~self._at_edge)
+        steps, c = np.arange(len(self._walls)), self._spec.constants.clocks
+        at_work = _at_work(self._walls + offset, self._spec)
+        prior = self._prior_share * (at_work & ~self._at_edge)
 
         # Each is a sum and a count: of this offset's sessions, of the others, and of those moved.
         totals = [np.array(self._past.totals(kind, known)) for kind in range(len(self.offsets))]
@@ -127,13 +115,13 @@ class _Clock:
             # A later session's offset must not bear on an earlier date's prior.
             prior = prior * ~(self._at_edge[source] & total[1].any((1, 2))[:, None])
 
-        pooled = np.maximum((alike[0] + unlike[0] + 1) / (alike[1] + unlike[1] + 1), _LEAST_SHAPE)
+        pooled = np.maximum((alike[0] + unlike[0] + 1) / (alike[1] + unlike[1] + 1), c.least_shape)
         stays, goes = (
-            np.maximum((total + pooled) / (count + 1), _LEAST_SHAPE)
+            np.maximum((total + pooled) / (count + 1), c.least_shape)
             for total, count in (unlike, moved)
         )
         change = np.where(moved[1] > 0, np.minimum(goes / stays - 1, 3), 0)
-        evidence = self._smooth((alike[1] * change**2).mean(-1), _SHARE_MINUTES)
+        evidence = self._smooth((alike[1] * change**2).mean(-1), c.share_minutes)
         share = np.broadcast_to(prior, evidence.shape)
         for _ in range(_PASSES):
             # Sizes are relative to their session's mean, which an hour more of New York raises.
@@ -141,12 +129,12 @@ class _Clock:
             rescale = ((alike[1] * guess).sum(1) + 1) / (alike[0].sum(1) + 1)
             alike = np.array([alike[0] * rescale[:, None], alike[1]])
             agreement = ((alike[0] / stays - alike[1]) * change).mean(-1)
-            agreement = self._smooth(agreement, _SHARE_MINUTES) + _PRIOR_RETURNS * prior
-            share = np.clip(agreement / (evidence + _PRIOR_RETURNS), 0, _MOST_SHARE)
+            agreement = self._smooth(agreement, c.share_minutes) + c.prior_returns * prior
+            share = np.clip(agreement / (evidence + c.prior_returns), 0, c.most_share)
 
         guess = stays * (1 + share[..., None] * change)
-        surplus = self._smooth(alike[0] - alike[1] * guess, _RESIDUAL_MINUTES)
-        sessions = self._smooth((alike[1] + _RESIDUAL_SESSIONS) * guess, _RESIDUAL_MINUTES)
+        surplus = self._smooth(alike[0] - alike[1] * guess, c.residual_minutes)
+        sessions = self._smooth((alike[1] + c.residual_sessions) * guess, c.residual_minutes)
         stake = (change**2).mean(-1) * at_work
         overall = np.minimum((share * stake).sum(1) / np.maximum(stake.sum(1), 1e-12), 1)
         guess *= 1 + surplus / sessions * overall[:, None, None]
@@ -156,7 +144,7 @@ class _Clock:
         shape /= 1 + alike_share * (
             shape.mean(1, keepdims=True) / pooled.mean(1, keepdims=True) - 1
         )
-        return _Reading(np.maximum(shape, _LEAST_SHAPE) / pooled, overall, at_work)
+        return _Reading(np.maximum(shape, c.least_shape) / pooled, overall, at_work)
 
     def _smooth(self, values: Floats, minutes: float) -> Floats:
         """Sum each step's neighbours on axis 1, with Gaussian weights that peak at 1."""
@@ -175,11 +163,12 @@ def _offset(own: str, foreign: str, day: date) -> int:
 def _can_matter(spec: Spec, foreign: str) -> bool:
     """Say whether a zone's clock drifts from the book's, and is ever at work in its hours."""
     offsets, walls = _offsets(spec.timezone, foreign), np.array(spec.step_minutes, dtype=np.int64)
-    return len(offsets) > 1 and any(_at_work(walls + offset).any() for offset in offsets)
+    return len(offsets) > 1 and any(_at_work(walls + offset, spec).any() for offset in offsets)
 
 
-def _at_work(minutes: Ints) -> Flags:
-    return np.asarray((minutes % _DAY >= _WORKING_DAY[0]) & (minutes % _DAY < _WORKING_DAY[1]))
+def _at_work(minutes: Ints, spec: Spec) -> Flags:
+    start, end = spec.constants.clocks.working_day
+    return np.asarray((minutes % _DAY >= start) & (minutes % _DAY < end))
 
 
 @cache

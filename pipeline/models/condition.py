@@ -10,10 +10,11 @@ from rvcast.pipeline.market.columns import INSTANT
 from rvcast.pipeline.market.grid import Grid
 from rvcast.pipeline.market.sessions import Session
 from rvcast.pipeline.models.adaptive.curve import variance_curve
-from rvcast.pipeline.models.adaptive.drivers import DRIVERS, explain
+from rvcast.pipeline.models.adaptive.drivers import explain
 from rvcast.pipeline.models.adaptive.forecaster import AdaptiveForecaster, AdaptivePrediction
 from rvcast.pipeline.models.adaptive.law import CopulaLaw
 from rvcast.pipeline.models.book import Fit, Forecast, forecast, forecast_risk
+from rvcast.pipeline.models.constants.inputs import DRIVERS
 from rvcast.pipeline.models.forecast_rows import forecast_columns, to_frame
 from rvcast.pipeline.models.law_codec import law_to_json
 from rvcast.pipeline.models.risk.checkpoint import risk_tables

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rvcast.pipeline.common.arrays import Floats, Ints
+from rvcast.pipeline.models.constants.paper import PAPER
 from rvcast.pipeline.models.history import MEMORY
-from rvcast.pipeline.models.paper_constants import PAPER
 
 HAR_LAGS = (1, 5, 22)
 D_BOUND = 0.49

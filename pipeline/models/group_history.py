@@ -28,7 +28,7 @@ class History:
 
     @classmethod
     def of(cls, grid: Grid, spec: Spec, events: tuple[Event, ...] = ()) -> Self:
-        levels = Levels.of(grid)
+        levels = Levels.of(grid, spec.constants.levels)
         return cls(grid, spec, events, levels, ForeignClocks(grid.dates, levels.relative, spec))
 
     def known_before(self, dates: Dates) -> Ints:

@@ -1,6 +1,6 @@
 """A fit as bytes: a line of JSON that names each field, then the arrays.
 
-Nothing in it is executed.
+Nothing in it is executed. The constants are left out, since `MODEL_VERSION` stands for them.
 """
 
 import json
@@ -40,7 +40,8 @@ def pack(fit: Fit) -> bytes:
 
     def outline(value: Any) -> Any:
         if is_dataclass(value):
-            parts = {field.name: outline(getattr(value, field.name)) for field in fields(value)}
+            names = [field.name for field in fields(value) if field.metadata.get("packed", True)]
+            parts = {name: outline(getattr(value, name)) for name in names}
             return {"kind": type(value).__name__, "fields": parts}
         if isinstance(value, np.ndarray):
             start = len(data)

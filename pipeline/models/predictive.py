@@ -13,9 +13,9 @@ from scipy.special import logsumexp
 
 from rvcast.pipeline.common.arrays import Flags, Floats, Ints
 from rvcast.pipeline.models import activity, daily
+from rvcast.pipeline.models.constants.paper import PredictiveConstants
 from rvcast.pipeline.models.history import log_of_positive, mean_of_given, ratio, window
 from rvcast.pipeline.models.paper import PaperLearner, PaperParameters
-from rvcast.pipeline.models.paper_constants import PredictiveConstants
 from rvcast.pipeline.models.predictive_score import ActivityScores
 
 # The jackknife leaves out every tenth week in turn, since errors run in spells.

@@ -13,8 +13,8 @@ from scipy.special import digamma, zeta
 
 from rvcast.pipeline.common.arrays import Flags, Floats, Ints
 from rvcast.pipeline.market.grid import running_sum
+from rvcast.pipeline.models.constants.paper import PAPER, PredictiveConstants
 from rvcast.pipeline.models.history import log_of_positive, ratio
-from rvcast.pipeline.models.paper_constants import PAPER, PredictiveConstants
 
 # The nodes in log(r / x), about its mode. They are close enough there for a T of 10,000, and
 # reach far enough for a T of 1.

@@ -12,6 +12,7 @@ import numpy as np
 from rvcast.pipeline.common.arrays import Flags, Floats
 from rvcast.pipeline.market.grid import Grid
 from rvcast.pipeline.market.quality import Quality
+from rvcast.pipeline.models.constants.history import LevelConstants
 from rvcast.pipeline.models.history import (
     MEMORY,
     Trailing,
@@ -24,19 +25,6 @@ from rvcast.pipeline.models.history import (
 
 MEAN_ABSOLUTE = np.sqrt(2 / np.pi)
 """E|r| for a normal return r of variance 1."""
-
-# A return counts as at most this many times its session's level: a jump must not bend the shape.
-_LARGEST_STEP = 8.0
-# The first estimate of the shape starts flat, with the weight of this many sessions.
-_FLAT_SESSIONS = 5
-# In a session that is nearly all unobserved, this many steps weigh as much as the session before.
-_STEPS_TO_TRUST = 4
-# A fall in the level is believed by the share of the usual steps that was observed, to this power.
-_CALM_POWER = 4
-_MONTH = 22
-# A price that has moved m since the last close, and then stopped, is probably locked at a limit.
-# Its session is given at least the variance of which m is this many standard deviations.
-_LIMIT_DEVIATIONS = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +41,10 @@ class Levels:
     counts: Flags  # (S, n) whether enough was observed for the session to count as history
 
     @classmethod
-    def of(cls, history: Grid) -> Self:
+    def of(cls, history: Grid, c: LevelConstants) -> Self:
         observed = history.observed
         sizes = np.where(observed, np.abs(history.returns), np.nan)
-        shape, familiarity = _shape_before(sizes)
+        shape, familiarity = _shape_before(sizes, c)
         # Steps that the past has seldom seen, as after longer hours begin, say little of the level.
         weight = familiarity * observed
         level = ratio((weight * np.nan_to_num(sizes)).sum(1), (weight * shape).sum(1))
@@ -65,19 +53,19 @@ class Levels:
         seen = (history.returns**2 * observed).sum(1)
         unseen_share = (shape**2 * ~observed).sum(1) / (shape**2).sum(1)
         at_same_pace = ratio(seen * unseen_share, 1 - unseen_share)
-        shown = _variance_shown(history, unseen_share)
+        shown = _variance_shown(history, unseen_share, c)
         steps, unseen_steps = observed.shape[1], (~observed).sum(1)
         size_shown = MEAN_ABSOLUTE * np.sqrt(shown * unseen_steps) / steps
         least_size = np.nansum(sizes, axis=1) / steps + size_shown
 
-        trust = (steps - unseen_steps) / (steps - unseen_steps * (1 - _STEPS_TO_TRUST / steps))
+        trust = (steps - unseen_steps) / (steps - unseen_steps * (1 - c.steps_to_trust / steps))
         # A short session is often a holiday's, whose calm says little about the next full one.
-        completeness = _over_usual(weight.sum(1) / familiarity.sum(1))
-        trust_in_calm = trust * completeness**_CALM_POWER
+        completeness = _over_usual(weight.sum(1) / familiarity.sum(1), c.usual_sessions)
+        trust_in_calm = trust * completeness**c.calm_power
         log_size = carry_forward(np.log(level), trust, trust_in_calm)
         log_rv = carry_forward(log_of_positive(seen + at_same_pace), trust, trust_in_calm)
         return cls(
-            relative=np.minimum(sizes / level[:, None], _LARGEST_STEP),
+            relative=np.minimum(sizes / level[:, None], c.largest_step),
             log_size=np.fmax(log_size, log_of_positive(least_size * (shown > 0))),
             log_rv=np.fmax(log_rv, log_of_positive(seen + shown)),
             completeness=completeness,
@@ -85,22 +73,22 @@ class Levels:
         )
 
 
-def _shape_before(sizes: Floats) -> tuple[Floats, Floats]:
+def _shape_before(sizes: Floats, c: LevelConstants) -> tuple[Floats, Floats]:
     """Give each session's intraday shape by the year before it, and how well each step is known."""
-    relative = np.minimum(ratio(sizes, mean_of_given(sizes, 1, keepdims=True)), _LARGEST_STEP)
+    relative = np.minimum(ratio(sizes, mean_of_given(sizes, 1, keepdims=True)), c.largest_step)
     total, count = Trailing(relative).totals(np.arange(len(sizes)), MEMORY)
-    shape = (total + _FLAT_SESSIONS) / (count + _FLAT_SESSIONS)
+    shape = (total + c.flat_sessions) / (count + c.flat_sessions)
     return shape, (count + 1) / (count.max(1, keepdims=True) + 1)
 
 
-def _over_usual(shares: Floats) -> Floats:
-    """Divide each session's observed share (S, n) by its mean over the month up to it."""
-    usual = Trailing(np.where(shares > 0, shares, np.nan)).mean(np.arange(len(shares)) + 1, _MONTH)
+def _over_usual(shares: Floats, length: int) -> Floats:
+    """Divide each session's observed share (S, n) by its mean over the `length` up to it."""
+    usual = Trailing(np.where(shares > 0, shares, np.nan)).mean(np.arange(len(shares)) + 1, length)
     return np.asarray(np.minimum(np.nan_to_num(shares / usual), 1))
 
 
-def _variance_shown(history: Grid, unseen_share: Floats) -> Floats:
+def _variance_shown(history: Grid, unseen_share: Floats, c: LevelConstants) -> Floats:
     """Give the least variance (S, n) that the prices show the unobserved steps to have had."""
     across_gaps = (history.returns**2 * (history.quality == Quality.RESUMED)).sum(1)
     move = history.returns.sum(1) + np.nan_to_num(history.gap)
-    return np.asarray(np.maximum(across_gaps, unseen_share * (move / _LIMIT_DEVIATIONS) ** 2))
+    return np.asarray(np.maximum(across_gaps, unseen_share * (move / c.limit_deviations) ** 2))

@@ -12,6 +12,7 @@ from rvcast.pipeline.models.adaptive.forecaster import AdaptiveForecaster
 from rvcast.pipeline.models.adaptive.learner import AdaptiveLearner
 from rvcast.pipeline.models.adaptive.margins import Margins
 from rvcast.pipeline.models.book import Fit, Learner
+from rvcast.pipeline.models.constants.inputs import DRIVERS
 from rvcast.pipeline.models.daily_inference import infer
 from rvcast.pipeline.models.history import LONG_MEMORY, MEMORY, window
 
@@ -125,10 +126,10 @@ def _driver_sizes(learner: AdaptiveLearner, forecaster: AdaptiveForecaster) -> l
     for moment, knot in zip(
         ("open", "midday"), _moments(fitted.knots, len(grid.slots)), strict=True
     ):
-        values = training.rows[knot, past][training.used[knot, past]][:, : len(training.names)]
-        logs = drivers.log_factors(training.names, values, np.eye(len(fitted.knots))[knot], fitted)
+        values = training.rows[knot, past][training.used[knot, past]][:, : len(training.inputs)]
+        logs = drivers.log_factors(training.inputs, values, np.eye(len(fitted.knots))[knot], fitted)
         sizes = np.sqrt((logs**2).sum(0) / max(len(logs), 1))
-        found += _records(moment=[moment] * len(sizes), driver=drivers.DRIVERS, size=sizes)
+        found += _records(moment=[moment] * len(sizes), driver=DRIVERS, size=sizes)
     return found
 
 

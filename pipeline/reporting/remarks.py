@@ -9,7 +9,7 @@ import polars as pl
 
 from rvcast.pipeline.common.listing import first_few
 from rvcast.pipeline.market.doubts import NO_DOUBTS, Doubts
-from rvcast.pipeline.models.adaptive.drivers import DRIVERS
+from rvcast.pipeline.models.constants.inputs import DRIVERS
 from rvcast.pipeline.models.history import MIN_SESSIONS
 from rvcast.pipeline.workspace.settings import Book
 

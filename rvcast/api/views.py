@@ -9,7 +9,7 @@ import polars as pl
 from rvcast.pipeline.evaluation.risk_outcomes import simple_returns
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.market.grid import Grid
-from rvcast.pipeline.models.adaptive.drivers import DRIVERS
+from rvcast.pipeline.models.constants.inputs import DRIVERS
 from rvcast.pipeline.models.forecast_rows import QUANTILES
 from rvcast.pipeline.models.origins import Origins
 from rvcast.pipeline.models.spec import Spec

@@ -7,14 +7,15 @@ from rvcast.pipeline.liouville.laws.lognormal import LogNormalMixture
 from rvcast.pipeline.liouville.vector import Liouville
 from rvcast.pipeline.market.events import Event
 from rvcast.pipeline.models.adaptive.calendar import monthday
-from rvcast.pipeline.models.adaptive.copula import STATES, FactorCopula
+from rvcast.pipeline.models.adaptive.copula import FactorCopula
 from rvcast.pipeline.models.adaptive.dependence import fit_loadings
 from rvcast.pipeline.models.adaptive.dispersion import Dispersion
 from rvcast.pipeline.models.adaptive.law import CopulaLaw
 from rvcast.pipeline.models.adaptive.learner import AdaptiveLearner
 from rvcast.pipeline.models.adaptive.margins import Margins
-from rvcast.pipeline.models.adaptive.regression import BOOK_SESSIONS, regress
+from rvcast.pipeline.models.adaptive.regression import regress
 from rvcast.pipeline.models.book import Learner, forecast
+from rvcast.pipeline.models.constants.adaptive import AdaptiveConstants, RegressionConstants
 from rvcast.pipeline.models.group_history import History
 from rvcast.pipeline.models.history import REACH
 from rvcast.pipeline.models.origins import Origins
@@ -128,7 +129,9 @@ def test_the_regression_is_ridge_with_an_intercept_for_each_instrument():
     rng = np.random.default_rng(1)
     used = rng.random((30, 2)) < 0.9
     rows = (rng.normal(size=(1, 30, 2, 4)) + np.array([[3.0], [-1.0]])) * used[..., None]
-    fitted, errors = regress(rows, 1, used[None], np.eye(1), penalty=5)
+    fitted, errors = regress(
+        rows, 1, used[None], np.eye(1), 5, RegressionConstants(book_sessions=7)
+    )
 
     def direct(sessions):
         kept = used & np.isin(np.arange(30), sessions)[:, None]
@@ -136,7 +139,7 @@ def test_the_regression_is_ridge_with_an_intercept_for_each_instrument():
         design = np.vstack([design, np.sqrt(5) * np.eye(3, 5)])
         beta = np.linalg.lstsq(design, np.append(rows[0][kept][:, 3], np.zeros(3)))[0]
         counts, of_book = kept.sum(0), np.average(beta[3:], weights=kept.sum(0))
-        shrunk = (counts * beta[3:] + BOOK_SESSIONS * of_book) / (counts + BOOK_SESSIONS)
+        shrunk = (counts * beta[3:] + 7 * of_book) / (counts + 7)
         return np.append(beta[:3], shrunk)
 
     np.testing.assert_allclose(np.append(fitted.slopes, fitted.intercepts), direct(range(30)))
@@ -150,14 +153,12 @@ def test_the_errors_law_is_recovered_from_a_liouville_vector():
     truth = Liouville(radial, [20.0, 20.0, 20.0], [1.0, 2.0, 3.0])
     logs = np.log(truth.sample(40_000, np.random.default_rng(2)))
     errors, lengths = (logs - logs.mean(0))[None, None], np.array([[40]])
-    weight = np.ones(errors.shape)
-    fitted = Dispersion.of(errors, weight, logs.mean(0)[None, None], lengths, np.eye(1))
+    weight, c = np.ones(errors.shape), AdaptiveConstants()
+    fitted = Dispersion.of(errors, weight, logs.mean(0)[None, None], lengths, np.eye(1), c.errors)
     np.testing.assert_allclose(fitted.scale.ravel(), logs.std(0), rtol=0.01)
     margins = Margins(*fitted.at(np.ones((1, 3, 1)), np.ones((1, 1))), np.zeros((1, 1, 3)))[0, 0]
-    law = CopulaLaw(
-        margins,
-        FactorCopula(fit_loadings(fitted.normal_scores(errors), weight, lengths)[0], STATES),
-    )
+    loadings = fit_loadings(fitted.normal_scores(errors), weight, lengths, c.copula)[0]
+    law = CopulaLaw(margins, FactorCopula(loadings, np.array(c.copula.states)))
     levels = [0.01, 0.05, 0.5, 0.95, 0.99]
     np.testing.assert_allclose(law.quantile(levels), truth.quantile(levels), rtol=0.04)
     np.testing.assert_allclose(law.cov(), truth.cov(), rtol=0.12)

@@ -5,6 +5,7 @@ from scipy.linalg import toeplitz
 from scipy.special import gammaln
 from statsmodels.regression.linear_model import OLS
 
+from rvcast.pipeline.models.constants.paper import PAPER
 from rvcast.pipeline.models.daily import (
     bound_warning,
     fit_arfima,
@@ -15,7 +16,6 @@ from rvcast.pipeline.models.daily import (
     whittle,
 )
 from rvcast.pipeline.models.daily_inference import infer, newey_west_lags
-from rvcast.pipeline.models.paper_constants import PAPER
 
 KINDS = ["har", "harq", "arfima"]
 LONG_HISTORY = PAPER.long_history

@@ -10,8 +10,9 @@ import pytest
 from rvcast.pipeline.market.events import Event
 from rvcast.pipeline.market.quality import Quality
 from rvcast.pipeline.models.adaptive.curve import variance_curve
-from rvcast.pipeline.models.adaptive.drivers import DRIVERS, explain
+from rvcast.pipeline.models.adaptive.drivers import explain
 from rvcast.pipeline.models.book import Learner, forecast
+from rvcast.pipeline.models.constants.inputs import DRIVERS
 from rvcast.pipeline.models.forecast_rows import forecast_columns, to_frame
 from rvcast.pipeline.models.spec import Spec
 from tests.grids import grid_of, realistic_grid

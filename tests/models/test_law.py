@@ -4,11 +4,14 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from rvcast.pipeline.models.adaptive.copula import STATES, FactorCopula
+from rvcast.pipeline.models.adaptive.copula import FactorCopula
 from rvcast.pipeline.models.adaptive.dependence import fit_loadings
 from rvcast.pipeline.models.adaptive.law import CopulaLaw
 from rvcast.pipeline.models.adaptive.margins import Margins
+from rvcast.pipeline.models.constants.adaptive import CopulaConstants
 from rvcast.pipeline.models.law_codec import law_from_json, law_to_json
+
+STATES = np.array(CopulaConstants().states)
 
 LEVELS = np.array([1e-6, 0.01, 0.3, 0.5, 0.9, 0.99, 1 - 1e-6])
 
@@ -111,7 +114,7 @@ def test_clusters_of_instruments_keep_their_own_correlations(size):
     np.fill_diagonal(truth, 1)
     scores = np.random.default_rng(4).multivariate_normal(np.zeros(2 * size), truth, (1, 1, 4000))
     scores[..., 0] = scores[..., 1]  # A copy must not make the matrix singular.
-    loadings = fit_loadings(scores, np.ones(scores.shape), np.array([[30]]))[-1]
+    loadings = fit_loadings(scores, np.ones(scores.shape), np.array([[30]]), CopulaConstants())[-1]
     assert ((loadings**2).sum(1) < 1).all()
     fitted = np.where(np.eye(2 * size), 1, loadings @ loadings.T)
     np.testing.assert_allclose(fitted[1:, 1:], truth[1:, 1:], atol=0.05)

@@ -26,7 +26,9 @@ def draw(seed, sessions):
 
 
 def estimate(grid, method="mle"):
-    shares = activity.Shares.of(grid.returns, grid.observed, np.exp(Levels.of(grid).log_rv))
+    shares = activity.Shares.of(
+        grid.returns, grid.observed, np.exp(Levels.of(grid, SPEC.constants.levels).log_rv)
+    )
     rho, m = activity.estimate(shares, method)
     return rho, m, activity.standard_errors(shares, method, rho, m)
 

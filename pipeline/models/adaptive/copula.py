@@ -16,19 +16,6 @@ from scipy.special import factorial, logsumexp
 from rvcast.pipeline.common.arrays import Floats
 from rvcast.pipeline.models.adaptive.margins import Margins
 
-STATES = np.array(
-    [
-        [0.62, -0.33, 0.75, 1.11],  # Instruments go their own ways.
-        [0.35, 0.40, 0.95, 0.78],  # The market leads them.
-        [0.03, 2.10, 1.20, 0.95],  # A shock hits them all.
-    ]
-)
-"""Each state's chance, F's mean and deviation, and τ. F and τ have a mean square of about 1.
-
-The first two are near the likeliest on five real books. The shock is larger than the likeliest,
-which costs the likelihood little, to come nearer to how often all instruments exceed their q90.
-"""
-
 _NODES, _NODE_WEIGHTS = hermegauss(24)
 _NODE_WEIGHTS /= _NODE_WEIGHTS.sum()
 _ORDERS = np.arange(14)  # Those of the Hermite polynomials that are kept in Mehler's formula.

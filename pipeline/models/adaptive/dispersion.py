@@ -17,27 +17,12 @@ import numpy as np
 from scipy.special import ndtr, ndtri, zeta
 
 from rvcast.pipeline.common.arrays import Floats, Ints
+from rvcast.pipeline.models.constants.adaptive import ErrorConstants
 
 # Standardised errors are counted in these bins, and the mixture is fitted to the counts.
 _BINS = np.linspace(-6, 7, 53)
 _BIN_WIDTH = _BINS[1] - _BINS[0]
-# Weights, means and standard deviations of two standardised laws. Errors over many steps have a
-# long right tail; over one step they are like log χ²₁, whose skewness is −1.5. A fit starts from
-# the blend that has its errors' skewness, and is shrunk toward it by this many sessions.
-_MANY_STEPS = np.array([[0.45, 0.45, 0.10], [-0.45, 0.22, 1.03], [0.75, 0.80, 1.40]])
-_ONE_STEP = np.array([[0.42, 0.46, 0.12], [-0.25, 0.66, -1.65], [0.62, 0.42, 1.20]])
-_ONE_STEP_SKEWNESS, _SHAPE_SESSIONS = -1.5, 40.0
 _EM_ITERATIONS, _LEAST_COMPONENT_VARIANCE = 10, 0.05
-# The variance of an error over L steps is about that of log χ²_L, and this much for not knowing
-# the level of volatility. The book's variance is shrunk toward that by a session, or by more at
-# times of day that have far fewer errors than others.
-_LEVEL_VARIANCE, _THEORY_SESSIONS, _NEW_HOURS_SESSIONS = 0.25, 1.0, 20.0
-_BOOK_SESSIONS = 60.0  # A series' own variance is shrunk toward the book's by this many.
-_MEAN_SESSIONS = 300.0  # The same for the mean of its outcomes, which is far noisier.
-# With errors from s sessions, the level's part of the deviation is widened by 1 + _WIDENING / s.
-_WIDENING = 1.5
-# The variance of an error is about this much larger when none of today so far was observed.
-_UNOBSERVED_VARIANCE = 0.15
 _LEAST_VARIANCE, _TINY = 1e-4, 1e-12  # These keep a series without errors from dividing by zero.
 
 
@@ -51,7 +36,13 @@ class Dispersion:
 
     @classmethod
     def of(
-        cls, errors: Floats, weight: Floats, offset: Floats, lengths: Ints, smoothing: Floats
+        cls,
+        errors: Floats,
+        weight: Floats,
+        offset: Floats,
+        lengths: Ints,
+        smoothing: Floats,
+        c: ErrorConstants,
     ) -> Self:
         """Fit to errors and their weights, both (Kn, H, S, n), with the offsets taken out.
 
@@ -62,31 +53,34 @@ class Dispersion:
         # Kish's effective number of sessions, since old errors weigh less.
         sessions = total**2 / (np.einsum("khsj,khsj->khj", weight, weight) + _TINY)
         own = np.einsum("khsj,khsj->khj", errors**2, weight) / total + _LEAST_VARIANCE
-        of_book = _book_variance(own, total, sessions, lengths)
-        variance = (sessions * own + _BOOK_SESSIONS * of_book) / (sessions + _BOOK_SESSIONS)
+        of_book = _book_variance(own, total, sessions, lengths, c)
+        variance = (sessions * own + c.book_sessions * of_book) / (sessions + c.book_sessions)
         # Few sessions leave the level and the variance itself uncertain, so the bands are widened.
-        widening = (1 + _WIDENING / np.maximum(sessions.max((0, 1)), 1)) ** 2
-        variance += (widening - 1) * np.minimum(variance, 2 * _LEVEL_VARIANCE)
+        widening = (1 + c.widening / np.maximum(sessions.max((0, 1)), 1)) ** 2
+        variance += (widening - 1) * np.minimum(variance, 2 * c.level_variance)
 
         counts = np.tensordot(smoothing, _histogram(errors / np.sqrt(own)[:, :, None], weight), 1)
         counts *= sessions.max(-1, keepdims=True) / (counts.sum(-1, keepdims=True) + 1e-300)
-        fitted = cls(offset, np.sqrt(variance), _mixture(counts, np.sqrt(of_book)))
-        return replace(fitted, offset=offset + fitted._mean_correction(errors, weight, smoothing))
+        fitted = cls(offset, np.sqrt(variance), _mixture(counts, np.sqrt(of_book), c))
+        return replace(
+            fitted, offset=offset + fitted._mean_correction(errors, weight, smoothing, c)
+        )
 
-    def _mean_correction(self, errors: Floats, weight: Floats, smoothing: Floats) -> Floats:
+    def _mean_correction(
+        self, errors: Floats, weight: Floats, smoothing: Floats, c: ErrorConstants
+    ) -> Floats:
         """Give the log of the outcomes' mean over the law's mean, where the law is very wide.
 
         Such a law's mean lies far out in its tail, which three normals fit loosely, and moving the
-        law by this much hardly moves its bands. The correction fades in as the errors' variance
-        goes from 1/2 to 1, which is that of a horizon of a few steps.
+        law by this much hardly moves its bands.
         """
         outcomes = np.einsum("khsj,khsj->khj", np.exp(np.minimum(errors, _BINS[-1])), weight)
         ratios = np.tensordot(smoothing, outcomes / self.mean_factor(), 1)
         count = np.tensordot(smoothing, weight.sum(2), 1)
         # The mean ratio is shrunk toward the book's, and the book's toward 1.
-        of_book = (ratios.mean(-1) + _BOOK_SESSIONS) / (count.mean(-1) + _BOOK_SESSIONS)
-        ratio = (ratios + _MEAN_SESSIONS * of_book[..., None]) / (count + _MEAN_SESSIONS)
-        return np.asarray(np.log(ratio) * np.clip(2 * self.scale**2 - 1, 0, 1))
+        of_book = (ratios.mean(-1) + c.book_sessions) / (count.mean(-1) + c.book_sessions)
+        ratio = (ratios + c.mean_sessions * of_book[..., None]) / (count + c.mean_sessions)
+        return np.asarray(np.log(ratio) * np.interp(self.scale**2, c.wide_variances, (0, 1)))
 
     def mean_factor(self) -> Floats:
         """Give E[exp(error − offset)] on a day of usual width, of shape (Kn, H, n)."""
@@ -101,13 +95,13 @@ class Dispersion:
 
         `knots` (B, n, Kn) places each series in the day: one whose feed lags is at an earlier
         time. `stretch` (B, H) is the factor on the errors that the state of the market predicts.
-        `unobserved` (B, 1, n) is the share of today so far that was missed, which widens them.
+        `unobserved` (B, 1, n) is the variance that steps missed so far today add to them.
         """
         mixture = np.tensordot(knots, self.mixture, 1).swapaxes(1, 2)
         offset, scale = np.einsum("bjk,vkhj->vbhj", knots, np.array([self.offset, self.scale]))
         # Most of a very wide law is the noise of a few squared returns, which no state changes.
         scale = scale * (1 + (stretch[..., None] - 1) / np.maximum(scale**2, 1))
-        scale = np.sqrt(scale**2 + _UNOBSERVED_VARIANCE * unobserved)[..., None]
+        scale = np.sqrt(scale**2 + unobserved)[..., None]
         weights, mu, sigma = np.moveaxis(mixture, -2, 0)
         return weights, offset[..., None] + scale * mu, scale * sigma
 
@@ -120,15 +114,17 @@ class Dispersion:
         return np.asarray(np.interp(place, np.arange(len(table)), table))
 
 
-def _book_variance(own: Floats, total: Floats, sessions: Floats, lengths: Ints) -> Floats:
+def _book_variance(
+    own: Floats, total: Floats, sessions: Floats, lengths: Ints, c: ErrorConstants
+) -> Floats:
     """Pool the series' error variances (Kn, H, n), and shrink the result toward theory.
 
     The log of a sum of L squared normal returns has the variance ψ′(L/2), which is ζ(2, L/2).
     """
     pooled = (own * total).sum(-1, keepdims=True) / total.sum(-1, keepdims=True)
-    theory = zeta(2, lengths / 2)[..., None] + _LEVEL_VARIANCE
+    theory = zeta(2, lengths / 2)[..., None] + c.level_variance
     count = sessions.max(-1, keepdims=True)
-    prior = _THEORY_SESSIONS + _NEW_HOURS_SESSIONS * np.maximum(1 - 2 * count / count.max(), 0)
+    prior = c.theory_sessions + c.new_hours_sessions * np.maximum(1 - 2 * count / count.max(), 0)
     return np.asarray((count * pooled + prior * theory) / (count + prior))
 
 
@@ -151,7 +147,7 @@ def _histogram(standard: Floats, weight: Floats) -> Floats:
     return np.asarray(counts, dtype=float).reshape(*standard.shape[:2], -1)
 
 
-def _mixture(counts: Floats, unit: Floats) -> Floats:
+def _mixture(counts: Floats, unit: Floats, c: ErrorConstants) -> Floats:
     """Fit three normals by the EM algorithm, to errors binned in multiples of `unit` (Kn, H, 1).
 
     A normal that is wide for the sake of the left tail must not bring a right tail that the errors
@@ -161,10 +157,10 @@ def _mixture(counts: Floats, unit: Floats) -> Floats:
     # A knot without errors gets a normal's histogram, with no weight to speak of.
     shares = counts + 1e-9 * np.exp(-(_BINS**2) / 2)
     shares /= shares.sum(-1, keepdims=True)
-    blend = np.clip(shares @ _BINS**3 / _ONE_STEP_SKEWNESS, 0, 1)[..., None, None]
-    weights, mu, sigma = np.moveaxis(_MANY_STEPS + blend * (_ONE_STEP - _MANY_STEPS), -2, 0)
+    blend = np.clip(shares @ _BINS**3 / c.one_step_skewness, 0, 1)[..., None, None]
+    weights, mu, sigma = np.moveaxis((1 - blend) * c.many_steps + blend * c.one_step, -2, 0)
     variance, powers = sigma**2, _BINS ** np.arange(3)[:, None]
-    prior = _SHAPE_SESSIONS * np.stack([weights, weights * mu, weights * (mu**2 + variance)], -1)
+    prior = c.shape_sessions * np.stack([weights, weights * mu, weights * (mu**2 + variance)], -1)
     square = (shares * np.exp(2 * unit * _BINS)).sum(-1, keepdims=True)
     for _ in range(_EM_ITERATIONS):
         exponent = (_BINS - mu[..., None]) ** 2 / (-2 * variance[..., None])

@@ -5,8 +5,6 @@ mean. The usual amount is the forecast with every feature at its mean, the level
 last year, the clocks as they mostly are, and no event.
 """
 
-from functools import cache
-
 import numpy as np
 
 from rvcast.pipeline.common.arrays import Floats
@@ -16,32 +14,23 @@ from rvcast.pipeline.models.adaptive.forecaster import (
     AdaptiveParameters,
     AdaptivePrediction,
 )
+from rvcast.pipeline.models.constants.inputs import DRIVERS, Input
 from rvcast.pipeline.models.history import MEMORY
 from rvcast.pipeline.models.origins import Origins
 
-DRIVERS = ("pace", "recent_days", "calendar", "events", "book")
-
-# A feature belongs to the first driver that has a start of its name, or else to today's pace.
-_NAME_STARTS = {
-    "book": ("book_",),
-    "events": ("event_",),
-    "calendar": ("weekday_", "monthday_", "after_pause", "month_start", "month_end"),
-    "recent_days": (
-        *("level_", "return_", "jumpiness_", "late_", "week_", "month_", "bent_level_"),
-        *("bent_return_", "bent_pace_long", "fine_1", "fine_5", "ranges_1", "volume_1", "volume_5"),
-    ),
-}
 _RECENT_DAYS, _CALENDAR, _EVENTS = (DRIVERS.index(d) for d in ("recent_days", "calendar", "events"))
 
 
-def log_factors(names: list[str], values: Floats, knots: Floats, fit: AdaptiveParameters) -> Floats:
+def log_factors(
+    inputs: list[Input], values: Floats, knots: Floats, fit: AdaptiveParameters
+) -> Floats:
     """Give each driver's log factor (..., drivers), from features and weights on the knots."""
-    member = _membership(tuple(names))
+    member = np.eye(len(DRIVERS))[[DRIVERS.index(it.driver) for it in inputs]]
     # Events are measured from none, and not from their mean.
     centres = knots @ fit.level.centres * (1 - member[:, _EVENTS])
     logs = ((values - centres) * (knots @ fit.level.slopes[..., 0])) @ member
     # The base of the regression is the last week's level, and the usual amount has the year's.
-    logs[..., _RECENT_DAYS] -= values[..., names.index(f"level_{MEMORY}")]
+    logs[..., _RECENT_DAYS] -= values[..., [it.name for it in inputs].index(f"level_{MEMORY}")]
     return np.asarray(logs)
 
 
@@ -50,7 +39,7 @@ def explain(
 ) -> tuple[Floats, Floats]:
     """Give the usual amount (B, n) and the factors (B, n, drivers), whose product is the mean."""
     fit, found, before = forecaster.parameters, made.features, forecaster.predictors
-    logs = log_factors(found.names, found.values, made.knots, fit)
+    logs = log_factors(found.inputs, found.values, made.knots, fit)
     predicted = found.log_base[:, 0] + fit.level.predict(found.values, made.knots)[:, 0]
     plain = before.variance(today.slots) / before.clock_multiplier[:, today.slots] ** 2
     logs[..., _CALENDAR] += np.log(found.expected / origins.ahead(running_sum(plain)))[:, 0]
@@ -63,13 +52,3 @@ def explain(
     mean = made.law.mean().reshape(found.expected.shape)[:, 0]
     left, size = np.log(mean / usual) - logs.sum(-1), np.abs(logs) + 1e-12 * np.eye(len(DRIVERS))[0]
     return usual, np.exp(logs + left[..., None] * size / size.sum(-1, keepdims=True))
-
-
-@cache
-def _membership(names: tuple[str, ...]) -> Floats:
-    """Give a matrix (F, drivers) that marks each feature's driver."""
-    owners = [
-        next((driver for driver, starts in _NAME_STARTS.items() if name.startswith(starts)), "pace")
-        for name in names
-    ]
-    return np.asarray(np.array(owners)[:, None] == np.array(DRIVERS), dtype=float)

@@ -18,31 +18,6 @@ from rvcast.pipeline.market.grid import Dates
 from rvcast.pipeline.models.group_history import History
 from rvcast.pipeline.models.history import LONG_MEMORY, mean_of_given, ratio
 
-# A session is cut into stages at these numbers of minutes after an event; the first is "before".
-_STAGES = np.array([0, 5, 15, 30, 60, 120])
-_EVIDENCE_MINUTES = 30
-
-
-class _Prior(NamedTuple):
-    """What an event that matters does, before any of its occurrences is seen."""
-
-    profile: tuple[float, ...]  # The factor on the size of returns in each stage.
-    mean: float  # The mean and the deviation, over such events, of the log factor ...
-    deviation: float  # ... in the first half hour.
-    chance: float  # The factor on the event's own prior chance of mattering.
-
-
-# By whether the event falls in trading hours. One outside them is mostly spent by the open.
-_PRIORS = {
-    True: _Prior((0.92, 3.0, 1.8, 1.5, 1.4, 1.25, 1.1), 0.55, 0.25, 1.0),
-    False: _Prior((1.0, 1.3, 1.25, 1.2, 1.15, 1.1, 1.05), 0.2, 0.1, 0.2),
-}
-_PRIOR_OCCURRENCES = 2.0  # The weight of the prior profile against the book's past occurrences.
-_POOLED_OCCURRENCES = 3.0  # The weight of the book's effect against an instrument's own.
-_LEAST_SURPRISE, _MOST_SURPRISE = 0.2, 15.0
-# The variance of the log of a mean of k surprises is about _STEP_NOISE / k + _DAY_NOISE.
-_STEP_NOISE, _DAY_NOISE = 0.6, 0.1
-
 
 class EventEffect(NamedTuple):
     """What is known of one kind of event before some date."""
@@ -67,14 +42,16 @@ class EventEffects:
     def __init__(self, history: History, surprise: Callable[[Ints], Floats]) -> None:
         self._history, self._bar = history, history.spec.bar_minutes
         dates, (_, self._steps, self._series) = history.grid.dates, history.grid.returns.shape
-        self._profiles = {key: self._on_steps(prior.profile) for key, prior in _PRIORS.items()}
+        self._constants = c = history.spec.constants.adaptive.events
+        self._priors = {True: c.during_hours, False: c.outside_hours}
+        self._profiles = {key: self._on_steps(prior.profile) for key, prior in self._priors.items()}
         self._on: dict[np.datetime64, list[Event]] = defaultdict(list)
         for event in history.events:
             self._on[np.datetime64(event.date, "D")].append(event)
         self._past: dict[tuple[str, bool], list[_Occurrence]] = defaultdict(list)
         rows = np.array([row for row, day in enumerate(dates) if row and day in self._on], int)
         for row, sizes in zip(rows.tolist(), surprise(rows) if len(rows) else [], strict=True):
-            sizes = np.minimum(sizes, _MOST_SURPRISE)
+            sizes = np.minimum(sizes, c.surprises[1])
             for event in self._on[dates[row]]:
                 occurrence = self._observe(event, row, sizes)
                 self._past[event.name, event.during_hours].append(occurrence)
@@ -91,44 +68,49 @@ class EventEffects:
 
     def effect(self, event: Event, known: int) -> EventEffect:
         """Weigh this kind of event by its occurrences among the first `known` sessions."""
+        c = self._constants
         past = self._past.get((event.name, event.during_hours), [])
         past = [it for it in past if known - LONG_MEMORY <= it.row < known]
-        prior_odds = logit(event.prior * _PRIORS[event.during_hours].chance)
+        prior_odds = logit(event.prior * self._priors[event.during_hours].chance)
         weight = float(expit(prior_odds + sum(it.log_odds for it in past)))
 
-        surprises = np.reshape([it.surprises for it in past], (-1, len(_STAGES) + 1, self._series))
+        surprises = np.reshape([it.surprises for it in past], (-1, len(c.stages) + 1, self._series))
         total, count = np.nansum(surprises, axis=0), np.isfinite(surprises).sum(0)
-        of_book = total.mean(1) + _PRIOR_OCCURRENCES * self._profiles[event.during_hours]
-        of_book /= count.mean(1) + _PRIOR_OCCURRENCES
-        own = (total + _POOLED_OCCURRENCES * of_book[:, None]) / (count + _POOLED_OCCURRENCES)
+        of_book = total.mean(1) + c.prior_occurrences * self._profiles[event.during_hours]
+        of_book /= count.mean(1) + c.prior_occurrences
+        own = (total + c.book_occurrences * of_book[:, None]) / (count + c.book_occurrences)
         return EventEffect(len(past), weight, 1 + weight * (own - 1))
 
     def variance_multiple(self, effect: EventEffect) -> float:
         """Give the book's mean factor on the variance of the half hour after the event."""
-        stages = np.searchsorted(_STAGES, np.arange(0, _EVIDENCE_MINUTES, self._bar), "right")
+        c = self._constants
+        stages = np.searchsorted(c.stages, np.arange(0, c.evidence_minutes, self._bar), "right")
         return float(np.mean(effect.factors[stages] ** 2))
 
     def _observe(self, event: Event, row: int, sizes: Floats) -> _Occurrence:
-        member = self._stages(event.slot) == np.arange(len(_STAGES) + 1)[:, None]
+        c = self._constants
+        member = self._stages(event.slot) == np.arange(len(c.stages) + 1)[:, None]
         surprises = ratio(member @ np.nan_to_num(sizes), member @ (np.isfinite(sizes) * 1.0))
-        steps = max(_EVIDENCE_MINUTES // self._bar, 1)
+        steps = max(c.evidence_minutes // self._bar, 1)
         after = mean_of_given(sizes[event.slot : event.slot + steps].ravel(), 0)
         if np.isnan(after):
             return _Occurrence(row, surprises, 0.0)
-        prior, noise = _PRIORS[event.during_hours], _STEP_NOISE / steps + _DAY_NOISE
+        prior, noise = self._priors[event.during_hours], c.step_noise / steps + c.day_noise
         # The logarithm of a noisy mean falls short by half its variance.
         seen, wider = (
-            np.log(np.maximum(after, _LEAST_SURPRISE)) + noise / 2,
+            np.log(np.maximum(after, c.surprises[0])) + noise / 2,
             noise + prior.deviation**2,
         )
         log_odds = seen**2 / noise - (seen - prior.mean) ** 2 / wider - np.log(wider / noise)
         return _Occurrence(row, surprises, float(log_odds) / 2)
 
     def _stages(self, slot: int) -> Ints:
-        return np.searchsorted(_STAGES, (np.arange(self._steps) - slot) * self._bar, "right")
+        c = self._constants
+        return np.searchsorted(c.stages, (np.arange(self._steps) - slot) * self._bar, "right")
 
     def _on_steps(self, profile: tuple[float, ...]) -> Floats:
         """Dilute a prior profile for bars that outlast a stage, by its root mean square."""
-        starts = -(-np.append(-self._bar, _STAGES) // self._bar) * self._bar
-        stages = np.searchsorted(_STAGES, starts[:, None] + np.arange(self._bar), "right")
+        c = self._constants
+        starts = -(-np.append(-self._bar, c.stages) // self._bar) * self._bar
+        stages = np.searchsorted(c.stages, starts[:, None] + np.arange(self._bar), "right")
         return np.asarray(np.sqrt((np.array(profile)[stages] ** 2).mean(1)))

@@ -4,6 +4,7 @@ An input that cannot be computed (no finer bars, no volume, no overnight gap) is
 defined as a departure from what the plain returns imply, so 0 is its natural stand-in.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,31 +13,15 @@ from rvcast.pipeline.common.arrays import Floats
 from rvcast.pipeline.market.grid import Grid, running_sum
 from rvcast.pipeline.market.quality import Quality
 from rvcast.pipeline.models.adaptive.predictors import SHAPES, DailyPredictors, squash
+from rvcast.pipeline.models.constants.adaptive import FeatureConstants
+from rvcast.pipeline.models.constants.inputs import Input
 from rvcast.pipeline.models.origins import Origins
 
 BURN_IN = 5
 """A series needs this many sessions, a week, before its features and outcomes are learned from."""
-PRIOR_STEPS = 2.0
-"""Every mean over today starts with this many steps of the expected size."""
 
-# The regression expects a mean over all the steps so far. So that a few steps after an outage do
-# not pass for that, each unobserved step counts as this much of one at the pace of the next
-# slower mean, or at the expected pace in the slowest.
-_UNOBSERVED_WEIGHT = 0.35
-_HALF_LIVES = {"fast": 8.0, "slow": 40.0, "day": 200.0}  # In minutes.
 _MEAN_ROOT = 0.92  # E√x for x half-normal with mean 1.
-# Each of these also enters as the book's average less the instrument's own.
-_SHARED = ("size_fast", "size_slow", "size_day", "move", "level_1", "level_22", "return_1")
-# Each of these also enters as √(_BEND + x²), a rounded |x|, which lets the response bend.
-_BENT = (
-    *("pace", "pace_long", "size_fast", "drift_slow", "move", "gap"),
-    *("level_1", "level_22", "level_250", "return_1", "return_5"),
-)
-_BEND = 0.1
-# An overnight gap is compared with the usual one after adding these shares of the usual gap and of
-# a day's move to both, so that a gap of nothing is finite in logs.
-_GAP_FLOOR, _GAP_DAY_FLOOR = 0.5, 0.05
-_MEDIAN_GAP = 0.8  # The median |gap| over the mean.
+_SPEEDS = ("fast", "slow", "day")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +29,7 @@ class Features:
     """The inputs at B origins, for H horizons and n series."""
 
     names: list[str]
+    inputs: list[Input]  # The declaration of each.
     values: Floats  # (B, n, F)
     of_book: Floats  # (B, 1, n) each series' weight in the book's averages
     expected: Floats  # (B, H, n) each horizon's variance by the daily predictors, events apart
@@ -55,44 +41,61 @@ class Features:
         return np.asarray(np.log(self.expected / -np.expm1(self.log_zero)))
 
 
-def features(before: DailyPredictors, today: Grid, origins: Origins, bar_minutes: int) -> Features:
+def features(
+    before: DailyPredictors, today: Grid, origins: Origins, bar_minutes: int, c: FeatureConstants
+) -> Features:
     """Compute every input from the daily predictors and today's steps up to each origin."""
     variance = before.variance(today.slots)
     daily = np.moveaxis(before.daily[origins.session], -1, 0)
-    expected, found = _windows(before, today, origins, variance)
+    expected, found = _windows(before, today, origins, variance, c)
     found |= dict(zip(before.daily_names, daily, strict=True))
-    found |= _activity(before, today, origins, bar_minutes)
-    found |= _path(before, today, origins, variance)
+    found |= _activity(before, today, origins, bar_minutes, c)
+    found |= _path(before, today, origins, variance, c)
+    declared = columns_of(c.inputs, expected.shape[1])
+    found = {name: x if declared[name].on else np.zeros_like(x) for name, x in found.items()}
 
-    # Variance does not follow its drivers in a straight line, even in logs.
-    pace = sum(found[f"size_{name}"] + found[f"fine_{name}"] / 2 for name in _HALF_LIVES) / 3
-    straight = found | {"pace": pace, "pace_long": pace - found["level_250"]}
-    calm = np.tanh(found["level_250"])
-    found |= {"pace_when_calm": np.tanh(pace) * calm, "move_when_calm": found["move"] * calm}
-
-    shared, bent = (np.stack([straight[name] for name in names], -1) for names in (_SHARED, _BENT))
     # A series with hardly any past has no usual level, so its features say little of the book.
     of_book = np.where(before.sessions >= BURN_IN, 1.0, 1e-9)[origins.session, None]
     of_book /= of_book.sum(-1, keepdims=True)
-    own = np.stack(list(found.values()), axis=-1)
-    return Features(
-        [*found, *(f"book_{name}" for name in _SHARED), *(f"bent_{name}" for name in _BENT)],
-        np.concatenate([own, of_book @ shared - shared, np.sqrt(_BEND + bent**2)], -1),
-        of_book,
-        expected,
-        origins.ahead(running_sum(np.log(before.zero_rate[:, today.slots]))),
-    )
+    found |= _derived(found, declared, of_book, c.bend)
+    values = np.stack([found[name] for name in declared], axis=-1)
+    values[..., [not it.on for it in declared.values()]] = 0
+    log_zero = origins.ahead(running_sum(np.log(before.zero_rate[:, today.slots])))
+    return Features(list(declared), list(declared.values()), values, of_book, expected, log_zero)
+
+
+def columns_of(inputs: tuple[Input, ...], horizons: int) -> dict[str, Input]:
+    """Name the regression's columns, each with the input that it comes from."""
+    each = [f"_{horizon}" for horizon in range(horizons)]
+    return {it.name + end: it for it in inputs for end in (each if it.by_horizon else [""])}
+
+
+def _derived(
+    found: dict[str, Floats], names: Iterable[str], of_book: Floats, bend: float
+) -> dict[str, Floats]:
+    """Give the inputs that are functions of others: `book_x` and `bent_x` of x, and products."""
+    pace = sum(found[f"size_{speed}"] + found[f"fine_{speed}"] / 2 for speed in _SPEEDS) / 3
+    straight = found | {"pace": pace, "pace_long": pace - found["level_250"]}
+    calm = np.tanh(found["level_250"])
+    derived = {"pace_when_calm": np.tanh(pace) * calm, "move_when_calm": found["move"] * calm}
+    for name in names:
+        kind, _, of = name.partition("_")
+        if kind == "book":
+            derived[name] = (of_book[:, 0] * found[of]).sum(1, keepdims=True) - found[of]
+        elif kind == "bent":
+            derived[name] = np.sqrt(bend + straight[of] ** 2)
+    return derived
 
 
 def _windows(
-    before: DailyPredictors, today: Grid, origins: Origins, variance: Floats
+    before: DailyPredictors, today: Grid, origins: Origins, variance: Floats, c: FeatureConstants
 ) -> tuple[Floats, dict[str, Floats]]:
     """Give each horizon's usual variance, and how events and like days bend it and the past."""
     events = before.event_multiplier[:, today.slots, :, None]
     factors = np.concatenate([np.ones_like(events), events, before.shapes[:, today.slots]], axis=-1)
     running = running_sum(variance[..., None] * factors**2)
     ahead = origins.ahead(running)
-    behind = origins.so_far(running) + PRIOR_STEPS * variance.mean(1)[origins.session, :, None]
+    behind = origins.so_far(running) + c.prior_steps * variance.mean(1)[origins.session, :, None]
     logs_ahead, logs_behind = (np.log(sums[..., 1:] / sums[..., :1]) for sums in (ahead, behind))
     found = {}
     for column, name in enumerate(("event", *SHAPES)):
@@ -103,7 +106,7 @@ def _windows(
 
 
 def _activity(
-    before: DailyPredictors, today: Grid, origins: Origins, bar_minutes: int
+    before: DailyPredictors, today: Grid, origins: Origins, bar_minutes: int, c: FeatureConstants
 ) -> dict[str, Floats]:
     """Give the logs of exponentially weighted means of today's activity, over its usual level."""
     events = before.event_multiplier[:, today.slots, :, None]
@@ -126,17 +129,16 @@ def _activity(
 
     found = {}
     filler = np.ones(origins.seen.shape)
-    for name, half_life in reversed(_HALF_LIVES.items()):
+    for name, half_life in zip(_SPEEDS[::-1], c.half_lives[::-1], strict=True):
         growth = 2 ** (np.arange(len(today.slots) + 1) * bar_minutes / half_life)
         running = today.running_observed(channels * growth[1:, None, None], also=resumed)
         sums = origins.so_far(running) / growth[origins.seen][..., None]
         unobserved = (np.cumsum(growth) - 1)[origins.seen] / growth[origins.seen] - sums[..., 0]
-        prior = PRIOR_STEPS + _UNOBSERVED_WEIGHT * unobserved
+        prior = c.prior_steps + c.unobserved_weight * unobserved
         count = sums[..., 0] + prior
-        mean = (sums[..., 2] + PRIOR_STEPS + (prior - PRIOR_STEPS) * filler) / count
+        mean = (sums[..., 2] + c.prior_steps + (prior - c.prior_steps) * filler) / count
         found[f"size_{name}"] = 2 * np.log(mean)
-        # Steady activity persists more than the same amount in a few bursts.
-        root = sums[..., 3] / _MEAN_ROOT + PRIOR_STEPS + (prior - PRIOR_STEPS) * np.sqrt(filler)
+        root = sums[..., 3] / _MEAN_ROOT + c.prior_steps + (prior - c.prior_steps) * np.sqrt(filler)
         root, filler = root / count, mean
         found[f"steady_{name}"] = 2 * np.log(root**2 / mean)
         found[f"drift_{name}"] = squash(sums[..., 1] / np.sqrt(count * mean))
@@ -150,23 +152,23 @@ def _activity(
 
 
 def _path(
-    before: DailyPredictors, today: Grid, origins: Origins, variance: Floats
+    before: DailyPredictors, today: Grid, origins: Origins, variance: Floats, c: FeatureConstants
 ) -> dict[str, Floats]:
     """Describe where the price has been, in units of the move that was expected by now."""
     path = running_sum(today.returns)
     extremes = np.maximum.accumulate(path, axis=1), np.minimum.accumulate(path, axis=1)
     running = np.stack([path, *extremes, running_sum(variance)], axis=-1)
     now, high, low, expected = np.moveaxis(origins.so_far(running), -1, 0)
-    prior = PRIOR_STEPS * variance.mean(1)[origins.session]
+    prior = c.prior_steps * variance.mean(1)[origins.session]
     observed = today.running_observed(np.stack([today.returns**2, variance], axis=-1))
     accrued, due = np.moveaxis(origins.so_far(observed), -1, 0)
-    filler = prior + _UNOBSERVED_WEIGHT * (expected - due)
+    filler = prior + c.unobserved_weight * (expected - due)
     unit, day = np.sqrt(expected + prior), np.sqrt(variance.sum(1))[origins.session]
     # The gap counts only once the session has begun: the opening forecast is made before then.
     gap = np.where(origins.seen > 0, today.gap[origins.session], np.nan)
     usual_gap = before.gap[origins.session]
-    floor = _GAP_FLOOR * usual_gap + _GAP_DAY_FLOOR * day
-    gap_size = np.log((np.abs(gap) + floor) / (_MEDIAN_GAP * usual_gap + floor))
+    floor = c.gap_floors[0] * usual_gap + c.gap_floors[1] * day
+    gap_size = np.log((np.abs(gap) + floor) / (c.median_gap * usual_gap + floor))
     gap = np.where(np.isnan(gap), 0, gap)
     return {
         "accrued": np.log((accrued + filler) / (due + filler)),

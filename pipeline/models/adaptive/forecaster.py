@@ -1,13 +1,13 @@
 """Apply a fitted adaptive model at a checkpoint."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from rvcast.pipeline.common.arrays import Floats, Ints
 from rvcast.pipeline.market.grid import Grid, running_sum
 from rvcast.pipeline.models.adaptive import zeros
-from rvcast.pipeline.models.adaptive.copula import STATES, FactorCopula
+from rvcast.pipeline.models.adaptive.copula import FactorCopula
 from rvcast.pipeline.models.adaptive.dependence import length_class
 from rvcast.pipeline.models.adaptive.dispersion import Dispersion
 from rvcast.pipeline.models.adaptive.features import Features, features
@@ -17,11 +17,9 @@ from rvcast.pipeline.models.adaptive.ordering import in_order
 from rvcast.pipeline.models.adaptive.predictors import DailyPredictors
 from rvcast.pipeline.models.adaptive.regression import Regression
 from rvcast.pipeline.models.adaptive.training import zero_inputs
+from rvcast.pipeline.models.constants.adaptive import AdaptiveConstants, RegressionConstants
 from rvcast.pipeline.models.origins import Origins
 from rvcast.pipeline.models.prediction import LEVELS, Prediction
-
-# The state of the market narrows the errors by a third at most, and widens them by four fifths.
-_LOG_STRETCHES = (-0.4, 0.6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,31 +51,39 @@ class AdaptiveForecaster:
 
     parameters: AdaptiveParameters
     predictors: DailyPredictors
+    constants: AdaptiveConstants = field(
+        default_factory=AdaptiveConstants, metadata={"packed": False}
+    )
 
     def predict(self, today: Grid, origins: Origins) -> AdaptivePrediction:
         """Condition on each session of `today` as it stood at each origin."""
-        fitted, before = self.parameters, self.predictors
-        found = features(before, today, origins, fitted.bar_minutes)
+        fitted, before, c = self.parameters, self.predictors, self.constants
+        found = features(before, today, origins, fitted.bar_minutes, c.features)
         knots = interpolation(fitted.knots, origins.places(len(today.slots), before.size.shape[1]))
 
         log_scale = found.log_base + fitted.level.predict(found.values, knots)
         state = found.of_book @ found.values[..., fitted.width_columns]
-        stretch = stretch_of(fitted.width.predict(state, knots.mean(1, keepdims=True))[..., 0])
+        excess = fitted.width.predict(state, knots.mean(1, keepdims=True))[..., 0]
         usual = before.variance(today.slots)
         missed = origins.so_far(today.running_unobserved(usual))
         missed_share = missed / np.maximum(origins.so_far(running_sum(usual)), 1e-300)
-        weights, mu, sigma = fitted.dispersion.at(knots, stretch, missed_share[:, None])
-        zero = zeros.chance(zero_inputs(found), fitted.zero_coefficients)
+        added = c.errors.unobserved_variance * missed_share[:, None]
+        weights, mu, sigma = fitted.dispersion.at(knots, stretch_of(excess, c.regression), added)
+        zero = zeros.chance(zero_inputs(found), fitted.zero_coefficients, c.zeros)
         # A horizon is no likelier to see no move than any that it holds.
         holds = origins.end[:, :, None] >= origins.end[:, None]
         zero = np.where(holds[..., None], zero[:, None], 1).min(2)
 
         variance = usual * before.event_multiplier[:, today.slots] ** 2
         usual_step = np.median(variance, axis=1)[origins.session, None]
-        margins = zeros.with_zeros((weights, mu + log_scale[..., None], sigma), zero, usual_step)
-        margins, quantiles = in_order(margins, origins.end, found.expected, zero, LEVELS)
-        loadings = fitted.loadings[length_class(origins.end - origins.step[:, None]).ravel()]
-        law = CopulaLaw(margins.reshape(origins.end.size, -1), FactorCopula(loadings, STATES))
+        mixture = weights, mu + log_scale[..., None], sigma
+        margins = zeros.with_zeros(mixture, zero, usual_step, c.zeros)
+        margins, quantiles = in_order(
+            margins, origins.end, found.expected, zero, LEVELS, c.errors.least_pace
+        )
+        classes = length_class(origins.end - origins.step[:, None], c.copula).ravel()
+        copula = FactorCopula(fitted.loadings[classes], np.array(c.copula.states, dtype=float))
+        law = CopulaLaw(margins.reshape(origins.end.size, -1), copula)
 
         # Unobserved steps are taken to have had the pace that is expected of the steps to come.
         pace = margins[:, 0].moment(1) / origins.ahead(running_sum(variance))[:, 0]
@@ -85,6 +91,6 @@ class AdaptiveForecaster:
         return AdaptivePrediction(law, quantiles, unobserved, found, knots, variance)
 
 
-def stretch_of(predicted: Floats) -> Floats:
+def stretch_of(predicted: Floats, c: RegressionConstants) -> Floats:
     """Turn the width regression's prediction into the factor on the errors."""
-    return np.exp(np.clip(predicted, *_LOG_STRETCHES))
+    return np.exp(np.clip(predicted, *c.log_stretches))

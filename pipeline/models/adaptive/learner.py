@@ -1,7 +1,4 @@
-"""Fit the adaptive model: a regression for the level, the law of its errors, and their copula.
-
-The constants here are the same for every market. docs/models.md says how they were chosen.
-"""
+"""Fit the adaptive model: a regression for the level, the law of its errors, and their copula."""
 
 import threading
 from dataclasses import dataclass, replace
@@ -25,20 +22,7 @@ from rvcast.pipeline.models.adaptive.training import Training
 from rvcast.pipeline.models.group_history import History
 from rvcast.pipeline.models.history import MEMORY, window
 
-# The ridge penalties are on squared slopes, against squared errors in logs. The level's doubles
-# when the history is this short.
-_PENALTY, _WIDTH_PENALTY, _SHORT_HISTORY = 30.0, 1000.0, 100
-# Instruments move together, so the rows of n of them are worth those of about n^0.3 apart, and the
-# penalty grows by the rest.
-_REDUNDANCY = 0.7
-# The widths of the kernels by which knots share rows, for the level, the errors' size and their
-# shape. In the level's regression another knot's rows count for this share at most.
-_LEVEL_KERNEL, _WIDTH_KERNEL, _SHAPE_KERNEL = 1.2, 1.5, 0.5
-_BORROWED_SHARE = 0.35
-# Recent errors count most, so the bands follow a market that has become harder to forecast.
-_ERRORS_HALF_LIFE = 100  # In sessions.
-_ERRORS_REACH = 5 * _ERRORS_HALF_LIFE
-_OFFSET_SESSIONS = 5.0  # An offset is shrunk toward 0 by this many.
+_HALF_LIVES_KEPT = 5  # Older errors weigh too little to be worth fitting.
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +39,8 @@ class AdaptiveLearner:
 
     def __init__(self, history: History) -> None:
         self.history, self.lagged = history, LaggedStatistics(history)
-        self._steps = len(history.grid.slots)
-        self._knots = knots_for(self._steps)
+        self._steps, self._constants = len(history.grid.slots), history.spec.constants.adaptive
+        self._knots = knots_for(self._steps, self._constants.knots)
         reach = np.array([self._steps, *history.spec.horizons])
         self._lengths = np.minimum(reach, self._steps - self._knots[:, None])
         self._lock = threading.Lock()
@@ -74,23 +58,23 @@ class AdaptiveLearner:
 
     def fit_with_hindcast(self, known: int) -> tuple[AdaptiveParameters, Hindcast]:
         """Fit on the first `known` sessions, and also give the fit's forecasts of them."""
-        training, past = self.training, window(known)
+        training, past, c = self.training, window(known), self._constants
         past = slice(past.start + int(training.used[:, past].any((0, 2)).argmax()), known)
         whole, is_zero = training.whole[:, past], training.is_zero[:, past]
         level, errors = self._level(past)
 
         year = slice(-MEMORY, None)
         zero_inputs = training.zero_inputs[:, past]
-        of_zero = zeros.fit(zero_inputs[:, year], is_zero[:, year], whole[:, year])
+        of_zero = zeros.fit(zero_inputs[:, year], is_zero[:, year], whole[:, year], c.zeros)
         positive = whole & ~is_zero
-        offset = _mean_error(errors, positive) - _mean_error(errors, whole)
+        offset = self._mean_error(errors, positive) - self._mean_error(errors, whole)
         centred = (errors - offset[:, None]) * positive
         width, stretch = self._width(past, centred, positive)
         dispersion, loadings = self._errors_law(centred / stretch, positive, offset)
 
         factor = (np.exp(dispersion.offset) * dispersion.mean_factor()).swapaxes(1, 2)[:, None]
         mean = np.exp(training.log_outcome[:, past] - errors) * factor
-        mean *= 1 - zeros.chance(zero_inputs, of_zero)
+        mean *= 1 - zeros.chance(zero_inputs, of_zero, c.zeros)
         mean = np.where(training.used[:, past, :, None], mean, np.nan).swapaxes(2, 3)
         parameters = AdaptiveParameters(
             self.history.spec.bar_minutes,
@@ -106,46 +90,49 @@ class AdaptiveLearner:
 
     def forecaster(self, parameters: AdaptiveParameters, dates: Dates) -> AdaptiveForecaster:
         """Join parameters with what the history says before each of these dates."""
-        return AdaptiveForecaster(parameters, self.lagged.predictors(dates))
+        return AdaptiveForecaster(parameters, self.lagged.predictors(dates), self._constants)
 
     def _level(self, past: slice) -> tuple[Regression, Floats]:
         """Regress the log outcomes on the features, and give the out-of-fold errors too."""
-        training = self.training
+        training, c = self.training, self._constants.regression
         used, horizons = training.used[:, past], training.prior.shape[1]
-        penalty = _PENALTY * (1 + _SHORT_HISTORY / used.shape[1]) * used.shape[2] ** _REDUNDANCY
-        borrowing = _BORROWED_SHARE * self._kernel(_LEVEL_KERNEL)
+        penalty = c.penalty * (1 + c.short_history / used.shape[1]) * used.shape[2] ** c.redundancy
+        borrowing = c.borrowed_share * self._kernel(c.kernel)
         np.fill_diagonal(borrowing, 1)
-        level, errors = regress(training.rows[:, past], horizons, used, borrowing, penalty)
+        level, errors = regress(training.rows[:, past], horizons, used, borrowing, penalty, c)
         return replace(level, slopes=level.slopes + training.prior), errors
 
     def _width(self, past: slice, errors: Floats, counted: Flags) -> tuple[Regression, Floats]:
         """Regress the book's mean |error| on the state. Also give each past session's stretch."""
-        count = counted.sum(2, keepdims=True)
+        count, c = counted.sum(2, keepdims=True), self._constants.regression
         size = np.abs(errors).sum(2, keepdims=True) / np.maximum(count, 1)
         usual = size.sum(1, keepdims=True) / np.maximum((count > 0).sum(1, keepdims=True), 1)
         excess = np.where(count > 0, size / np.maximum(usual, 1e-9) - 1, 0)
         used = count.any(-1)
         rows = np.concatenate([self.training.state[:, past], excess], axis=-1) * used[..., None]
-        kernel = self._kernel(_WIDTH_KERNEL)
-        width, left = regress(rows, errors.shape[-1], used, kernel, _WIDTH_PENALTY)
-        return width, stretch_of(excess - left)
+        kernel = self._kernel(c.width_kernel)
+        width, left = regress(rows, errors.shape[-1], used, kernel, c.width_penalty, c)
+        return width, stretch_of(excess - left, c)
 
     def _errors_law(
         self, errors: Floats, counted: Flags, offset: Floats
     ) -> tuple[Dispersion, Floats]:
         """Fit the margins and the copula of the recent errors (Kn, S, n, H)."""
-        errors = np.moveaxis(errors[:, -_ERRORS_REACH:], -1, 1)
-        counted = np.moveaxis(counted[:, -_ERRORS_REACH:], -1, 1)
+        c = self._constants.errors
+        reach = round(_HALF_LIVES_KEPT * c.half_life)
+        errors = np.moveaxis(errors[:, -reach:], -1, 1)
+        counted = np.moveaxis(counted[:, -reach:], -1, 1)
         age = np.arange(errors.shape[2])[::-1, None]
-        weight = counted * 0.5 ** (age / _ERRORS_HALF_LIFE)
+        weight = counted * 0.5 ** (age / c.half_life)
         dispersion = Dispersion.of(
-            errors, weight, offset.swapaxes(1, 2), self._lengths, self._kernel(_SHAPE_KERNEL)
+            errors, weight, offset.swapaxes(1, 2), self._lengths, self._kernel(c.shape_kernel), c
         )
-        return dispersion, fit_loadings(dispersion.normal_scores(errors), weight, self._lengths)
+        scores = dispersion.normal_scores(errors)
+        return dispersion, fit_loadings(scores, weight, self._lengths, self._constants.copula)
 
     def _kernel(self, width: float) -> Floats:
-        return kernel_weights(self._knots, self._steps, width)
+        return kernel_weights(self._knots, self._steps, width, self._constants.knots)
 
-
-def _mean_error(errors: Floats, counted: Flags) -> Floats:
-    return np.asarray((errors * counted).sum(1) / (counted.sum(1) + _OFFSET_SESSIONS))
+    def _mean_error(self, errors: Floats, counted: Flags) -> Floats:
+        sessions = counted.sum(1) + self._constants.errors.offset_sessions
+        return np.asarray((errors * counted).sum(1) / sessions)

@@ -5,20 +5,17 @@ import numpy as np
 from rvcast.pipeline.common.arrays import Floats, Ints
 from rvcast.pipeline.models.adaptive.margins import Margins
 
-# The steps that a longer horizon adds keep at least this share of their expected variance, at the
-# lower of the two horizons' paces.
-_LEAST_PACE = 0.25
-
 
 def in_order(
-    margins: Margins, ends: Ints, expected: Floats, zero: Floats, levels: Floats
+    margins: Margins, ends: Ints, expected: Floats, zero: Floats, levels: Floats, least_pace: float
 ) -> tuple[Margins, Floats]:
     """Raise each law (B, H, n) until its mean and quantiles are no less than a shorter horizon's.
 
     Each horizon has a regression of its own, so they can cross by a little. Raising the longer one
     never understates risk. `ends` (B, H) are the horizons' last steps, `expected` their variances
-    by the daily predictors, and `zero` their chances of no move. Horizons with the same end get
-    the same law. Also returns the quantiles (levels, B, H, n).
+    by the daily predictors, and `zero` their chances of no move. The steps that a horizon adds
+    keep `least_pace` of the lower of the two paces. Horizons with the same end get the same law.
+    Also returns the quantiles (levels, B, H, n).
     """
     rows, order = np.arange(len(ends))[:, None], np.argsort(ends, axis=1, kind="stable")
     first_alike = (ends[:, :, None] == ends[:, None]).argmax(-1)
@@ -30,7 +27,7 @@ def in_order(
     for longer in range(1, ends.shape[1]):
         shorter = longer - 1
         pace = (mean / expected)[:, shorter : longer + 1].min(1)
-        least = mean[:, shorter] + _LEAST_PACE * pace * (expected[:, longer] - expected[:, shorter])
+        least = mean[:, shorter] + least_pace * pace * (expected[:, longer] - expected[:, shorter])
         # A quantile among the zeros, or just above them, says nothing of the law's scale.
         of_moves = levels[:, None, None] > 2 * zero[:, shorter]
         ratios = quantiles[:, :, shorter] / np.maximum(quantiles[:, :, longer], 1e-300)

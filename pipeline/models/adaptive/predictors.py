@@ -25,15 +25,6 @@ from rvcast.pipeline.models.session_levels import MEAN_ABSOLUTE
 SHAPES = ("week", "month", "weekday", "monthday")
 WEEK, MONTH, QUARTER = 5, 22, 66  # In sessions.
 
-# A shape is the mean of its sessions and of this many sessions of a steadier guess at it.
-_BOOK_SESSIONS = 10  # The book's shape, in an instrument's: all that a new instrument has.
-_SMOOTH_SESSIONS = 40  # A smoothed shape, in the usual one.
-_WEEKDAY_SESSIONS, _MONTHDAY_SESSIONS = 10, 5  # The usual shape, in those of kinds of day.
-_SMOOTHER = np.array([1, 2, 3, 2, 1]) / 9
-_LEAST_SHAPE = 0.1  # A step that has never moved still could.
-# A step's rate of zero returns is that of two months, and of a few sessions at the day's rate.
-_ZERO_SESSIONS, _ZERO_PRIOR_SESSIONS = 2 * MONTH, 4
-_ZERO_RATES = (1e-9, 0.97)
 # Each of these inputs is a summary's mean over a few sessions, less its mean over more.
 _CHANGES = (
     ("jumpiness", 1, QUARTER),
@@ -79,6 +70,7 @@ class LaggedStatistics:
     def __init__(self, history: History) -> None:
         grid, levels = history.grid, history.levels
         self._history, self._steps = history, len(grid.slots)
+        self._constants = history.spec.constants.adaptive
         size, fine, ranges, volume = (
             np.where(grid.observed, values, np.nan)
             for values in (np.abs(grid.returns), grid.fine, grid.ranges, grid.volume)
@@ -102,7 +94,7 @@ class LaggedStatistics:
         late = mean_of_given(relative[:, -max(self._steps // 4, 1) :], 1)
         summaries = {
             "jumpiness": levels.log_rv - 2 * levels.log_size,
-            "late": np.log(late + _LEAST_SHAPE),
+            "late": np.log(late + self._constants.shape.least),
             "fine": 2 * log_of_positive(intrabar[..., 0]),
             "ranges": 2 * log_of_positive(intrabar[..., 1]),
             "volume": log_of_positive(mean_of_given(volume, 1)),
@@ -117,11 +109,11 @@ class LaggedStatistics:
     def predictors(self, dates: Dates) -> DailyPredictors:
         """Read each date's predictors from the sessions before it."""
         known, clocks = self._history.known_before(dates), self._history.clocks.factor(dates)
-        size, shape = self._size(known)
+        (size, shape), c = self._size(known), self._constants.shape
         shapes = [self._recent_shape.mean(known, length, shape, 1) for length in (WEEK, MONTH)]
         for past, kinds, weight in (
-            (self._weekdays, calendar.weekday(dates), _WEEKDAY_SESSIONS),
-            (self._monthdays, calendar.monthday(dates), _MONTHDAY_SESSIONS),
+            (self._weekdays, calendar.weekday(dates), c.weekday_sessions),
+            (self._monthdays, calendar.monthday(dates), c.monthday_sessions),
         ):
             total, count = past.totals(kinds, known)
             shapes.append((total + weight * shape) / (count + weight))
@@ -150,22 +142,24 @@ class LaggedStatistics:
 
     def _size(self, known: Ints) -> tuple[Floats, Floats]:
         """Give each step's expected size, and its usual shape, smoothed while sessions are few."""
-        total, count = self._shape.totals(known, MEMORY)
+        (total, count), c = self._shape.totals(known, MEMORY), self._constants.shape
         of_book = (total.sum(-1, keepdims=True) + 1) / (count.sum(-1, keepdims=True) + 1)
-        rough = (total + _BOOK_SESSIONS * of_book) / (count + _BOOK_SESSIONS)
-        near = np.clip(np.arange(self._steps) + np.arange(-2, 3)[:, None], 0, self._steps - 1)
-        smooth = np.einsum("w,swkj->skj", _SMOOTHER, rough[:, near])
+        rough = (total + c.book_sessions * of_book) / (count + c.book_sessions)
+        shifts = np.arange(len(c.smoother))[:, None] - len(c.smoother) // 2
+        near = np.clip(np.arange(self._steps) + shifts, 0, self._steps - 1)
+        smooth = np.einsum("w,swkj->skj", c.smoother, rough[:, near]) / sum(c.smoother)
         shape = np.maximum(
-            (total + _SMOOTH_SESSIONS * smooth) / (count + _SMOOTH_SESSIONS), _LEAST_SHAPE
+            (total + c.smooth_sessions * smooth) / (count + c.smooth_sessions), c.least
         )
         return np.exp(self._week(known))[:, None] * shape, shape
 
     def _zero_rate(self, known: Ints) -> Floats:
-        total, count = self._zeros.totals(known, _ZERO_SESSIONS)
+        c = self._constants.zeros
+        total, count = self._zeros.totals(known, c.sessions)
         # Without the first step, which is always zero where bars have no open.
         all_day = (total[:, 1:].sum(1) / (count[:, 1:].sum(1) + 1))[:, None]
-        rate = (total + _ZERO_PRIOR_SESSIONS * all_day) / (count + _ZERO_PRIOR_SESSIONS)
-        return np.asarray(np.clip(rate, *_ZERO_RATES))
+        rate = (total + c.day_sessions * all_day) / (count + c.day_sessions)
+        return np.asarray(np.clip(rate, 1e-9, c.most_rate))
 
     def _daily(self, dates: Dates, known: Ints) -> dict[str, Floats]:
         week = self._week(known)
@@ -181,7 +175,6 @@ class LaggedStatistics:
             summary = self._summaries[name]
             found[f"{name}_{short}"] = summary.mean(known, short) - summary.mean(known, long)
         previous = self._history.grid.dates[np.maximum(known - 1, 0)]
-        # Yesterday's level says less about today if an event raised it.
         found["level_by_events"] = 2 * np.log(self.events.multiplier(previous).mean(1))
         flags = calendar.flags(dates, previous)
         return found | {name: flag[:, None].astype(float) for name, flag in flags.items()}

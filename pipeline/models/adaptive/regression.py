@@ -10,13 +10,10 @@ from itertools import pairwise
 import numpy as np
 
 from rvcast.pipeline.common.arrays import Flags, Floats
+from rvcast.pipeline.models.constants.adaptive import RegressionConstants
 
 FOLDS = 3
-BOOK_SESSIONS = 5.0
-"""An instrument's intercept is shrunk toward its book's with the weight of this many sessions."""
-# A knot with far fewer rows than others, as in hours that have just begun to trade, takes up to
-# this many sessions of its neighbours' means. One with no rows at all needs a weight above 0.
-_NEIGHBOUR_SESSIONS, _TINY = 20.0, 1e-9
+_TINY = 1e-9  # A knot with no rows at all needs a weight above 0.
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +31,12 @@ class Regression:
 
 
 def regress(
-    rows: Floats, targets: int, used: Flags, borrowing: Floats, penalty: float
+    rows: Floats,
+    targets: int,
+    used: Flags,
+    borrowing: Floats,
+    penalty: float,
+    c: RegressionConstants,
 ) -> tuple[Regression, Floats]:
     """Fit rows (Kn, S, n, F + H) of features and then `targets`, which are 0 unless `used`.
 
@@ -56,8 +58,8 @@ def regress(
     np.einsum("...ff->...f", products)[...] += penalty
     slopes = np.linalg.solve(products[..., :count, :count], products[..., :count, count:])
 
-    of_book = _book_means(sums.sum(2), sizes.sum(2), borrowing, series)
-    means = (sums + BOOK_SESSIONS * of_book[:, :, None]) / (sizes + BOOK_SESSIONS)
+    of_book = _book_means(sums.sum(2), sizes.sum(2), borrowing, c.neighbour_sessions * series)
+    means = (sums + c.book_sessions * of_book[:, :, None]) / (sizes + c.book_sessions)
     intercepts = means[..., count:] - means[..., :count] @ slopes
 
     errors = np.empty((knots, sessions, series, targets))
@@ -67,11 +69,14 @@ def regress(
     return Regression(slopes[0], intercepts[0], of_book[0, :, :count]), errors * used[..., None]
 
 
-def _book_means(sums: Floats, sizes: Floats, borrowing: Floats, series: int) -> Floats:
-    """Average each knot's rows over the book, from their sums (..., Kn, F + H) and counts."""
+def _book_means(sums: Floats, sizes: Floats, borrowing: Floats, most: float) -> Floats:
+    """Average each knot's rows over the book, from their sums (..., Kn, F + H) and counts.
+
+    A knot with far fewer rows than others takes up to `most` rows of its neighbours' means.
+    """
     nearby = (borrowing + _TINY) @ sums / ((borrowing + _TINY) @ sizes + _TINY**2)
     shortfall = np.maximum(1 - 2 * sizes / (sizes.max(-2, keepdims=True) + _TINY), 0)
-    weight = _NEIGHBOUR_SESSIONS * series * shortfall + _TINY
+    weight = most * shortfall + _TINY
     return np.asarray((sums + weight * nearby) / (sizes + weight))
 
 

@@ -10,33 +10,12 @@ from rvcast.pipeline.market.grid import Grid, running_sum
 from rvcast.pipeline.models.adaptive import zeros
 from rvcast.pipeline.models.adaptive.features import BURN_IN, Features, features
 from rvcast.pipeline.models.adaptive.predictors import DailyPredictors, LaggedStatistics
+from rvcast.pipeline.models.constants.adaptive import RegressionConstants
+from rvcast.pipeline.models.constants.inputs import Input
 from rvcast.pipeline.models.group_history import History
 from rvcast.pipeline.models.history import LEAST_COVERAGE
 from rvcast.pipeline.models.origins import Origins
 
-# Slopes shrink toward these round figures, which carry a book that has little history: volatility
-# persists, and reverts toward its longer means. An event's learned effect has a prior slope of 1.
-_PRIOR_SLOPES = {
-    "size_fast": 0.2,
-    "size_slow": 0.25,
-    "size_day": 0.2,
-    "fine_fast": 0.15,
-    "fine_slow": 0.15,
-    "fine_day": 0.1,
-    "level_1": 0.1,
-    "level_22": 0.1,
-    "late_1": 0.1,
-}
-# The book's averages of the features with these names say how large the errors will be.
-_WIDTH_FEATURES = (
-    *("size_", "steady_day", "bent_pace", "level_22", "level_250", "jumpiness_22"),
-    *("weekday_", "after_pause", "event_ahead", "monthday_ahead", "month_ahead"),
-)
-# An outcome with less of its horizon observed is too noisy to say how wide the bands should be. A
-# session with less of the usual observed is often a holiday's, and serves only among the lags.
-_WHOLE_COVERAGE = 0.75
-# An outcome counts as at least this share of one step's expected variance, to be finite in logs.
-_LEAST_OUTCOME = 0.001
 _CELLS_AT_ONCE = 50_000  # Sessions times steps times series: bounds the memory that features take.
 
 
@@ -44,7 +23,7 @@ _CELLS_AT_ONCE = 50_000  # Sessions times steps times series: bounds the memory 
 class Training:
     """The rows of Kn knots, S sessions and n series, with F features and H horizons."""
 
-    names: list[str]
+    inputs: list[Input]  # One for each feature.
     rows: Floats  # (Kn, S, n, F + H) features, then targets less the prior's forecast; 0 if unused
     used: Flags  # (Kn, S, n)
     whole: Flags  # (Kn, S, n, H) whether the outcome was observed, or nearly all of it
@@ -57,14 +36,14 @@ class Training:
 
     @classmethod
     def of(cls, history: History, lagged: LaggedStatistics, knots: Ints) -> Self:
-        grid, spec = history.grid, history.spec
+        grid, spec, c = history.grid, history.spec, history.spec.constants.adaptive
         stride = max(1, _CELLS_AT_ONCE // grid.returns[0].size)
         arrays: list[np.ndarray] = []
         for start in range(0, len(grid), stride):
             days = grid.sessions(slice(start, start + stride))
             origins, before = Origins.at(days, knots, spec.horizons), lagged.predictors(days.dates)
-            found = features(before, days, origins, spec.bar_minutes)
-            parts = _rows(found, before, days, origins)
+            found = features(before, days, origins, spec.bar_minutes, c.features)
+            parts = _rows(found, before, days, origins, c.regression)
             arrays = arrays or [
                 np.empty((len(knots), len(grid), *part.shape[1:]), part.dtype) for part in parts
             ]
@@ -72,12 +51,12 @@ class Training:
                 by_session = part.reshape(len(days), len(knots), *part.shape[1:])
                 array[:, start : start + stride] = by_session.swapaxes(0, 1)
         rows, used, whole, is_zero, log_outcome, of_zero, state = arrays
-        used &= history.levels.completeness >= _WHOLE_COVERAGE
+        used &= history.levels.completeness >= c.regression.whole_coverage
         whole &= used[..., None]
         rows[~used] = 0
         outcomes = whole, is_zero, log_outcome, of_zero
         return cls(
-            found.names, rows, used, *outcomes, state, _prior_slopes(found), _width_columns(found)
+            found.inputs, rows, used, *outcomes, state, _prior_slopes(found), _width_columns(found)
         )
 
 
@@ -88,7 +67,7 @@ def zero_inputs(found: Features) -> Floats:
 
 
 def _rows(
-    found: Features, before: DailyPredictors, days: Grid, origins: Origins
+    found: Features, before: DailyPredictors, days: Grid, origins: Origins, c: RegressionConstants
 ) -> list[np.ndarray]:
     """Give the first seven arrays of `Training` for some sessions, with the origins on axis 0.
 
@@ -101,13 +80,13 @@ def _rows(
     is_zero, enough = outcome <= 0, coverage >= LEAST_COVERAGE
     scaled = outcome / np.maximum(coverage, LEAST_COVERAGE) / np.exp(found.log_base)
     # The regression is of positive outcomes, and a zero counts as one that held no surprise.
-    target = np.log(np.where(is_zero, 1, scaled + _LEAST_OUTCOME / origins.lengths))
+    target = np.log(np.where(is_zero, 1, scaled + c.least_outcome / origins.lengths))
     target = np.where(enough, target, target[:, :1])
 
     on_time = origins.seen == origins.step[:, None]
     used = enough[:, 0] & on_time & (before.sessions[origins.session] >= BURN_IN)
     beyond_prior = target.swapaxes(1, 2) - found.values @ _prior_slopes(found)
-    whole = used[:, None] & (coverage >= _WHOLE_COVERAGE)
+    whole = used[:, None] & (coverage >= c.whole_coverage)
     by_horizon = whole, is_zero, target + found.log_base, zero_inputs(found)
     state = found.of_book @ found.values[..., _width_columns(found)]
     rows = np.concatenate([found.values, beyond_prior], axis=-1)
@@ -115,14 +94,14 @@ def _rows(
 
 
 def _width_columns(found: Features) -> Ints:
-    return np.flatnonzero([name.startswith(_WIDTH_FEATURES) for name in found.names])
+    return np.flatnonzero([it.widens for it in found.inputs])
 
 
 def _prior_slopes(found: Features) -> Floats:
     horizons = range(found.expected.shape[1])
     return np.array(
         [
-            [_PRIOR_SLOPES.get(name, float(name == f"event_ahead_{h}")) for h in horizons]
-            for name in found.names
+            [it.prior * (name in (it.name, f"{it.name}_{h}")) for h in horizons]
+            for name, it in zip(found.names, found.inputs, strict=True)
         ]
     )

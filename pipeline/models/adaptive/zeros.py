@@ -9,22 +9,13 @@ from scipy.special import expit
 
 from rvcast.pipeline.common.arrays import Flags, Floats
 from rvcast.pipeline.models.adaptive.margins import Margins
+from rvcast.pipeline.models.constants.adaptive import ZeroConstants
 
 STATE = ("size_slow", "size_day", "level_22")
 """The features that the chance follows, beside the product of the rates."""
-LEAST_ATOM = 0.05
-"""A smaller chance is spread over outcomes far below one step's variance, and is not put at 0.
 
-So the 90% band starts at exactly 0 when it should, and until then every quantile has a logarithm.
-"""
-
-# The prior coefficients, of 1, of the product's log odds and of STATE, and their precision.
-_PRIOR, _PRECISION = np.array([0.0, 1.0, -0.2, -0.2, 0.2]), 10.0
 _LEAST_LOG_ODDS = -12.0  # Rows where a zero is less likely say nothing about the coefficients.
 _NEWTON_STEPS = 6
-_MOST_CHANCE = 0.98
-# The stand-in for a rare zero is log-normal, with this share of a step's variance as its median.
-_SPREAD_SHARE, _SPREAD_DEVIATION = 0.01, 0.5
 
 
 def inputs(log_zero: Floats, state: Floats) -> Floats:
@@ -34,32 +25,34 @@ def inputs(log_zero: Floats, state: Floats) -> Floats:
     return np.concatenate([np.stack([np.ones_like(log_odds), log_odds], -1), state], axis=-1)
 
 
-def fit(regressors: Floats, is_zero: Flags, used: Flags) -> Floats:
+def fit(regressors: Floats, is_zero: Flags, used: Flags, c: ZeroConstants) -> Floats:
     """Find the coefficients of greatest posterior density, by Newton's method."""
     telling = used & (regressors[..., 1] > _LEAST_LOG_ODDS)
-    x, y, beta = regressors[telling], is_zero[telling], _PRIOR
+    x, y, beta = regressors[telling], is_zero[telling], np.array(c.prior)
     for _ in range(_NEWTON_STEPS):
         p = expit(x @ beta)
-        gradient = (y - p) @ x - _PRECISION * (beta - _PRIOR)
-        step = np.linalg.solve((x.T * p * (1 - p)) @ x + _PRECISION * np.eye(len(beta)), gradient)
+        gradient = (y - p) @ x - c.precision * (beta - c.prior)
+        step = np.linalg.solve((x.T * p * (1 - p)) @ x + c.precision * np.eye(len(beta)), gradient)
         beta = beta + step / max(np.abs(step).max(), 1)  # A long step could overshoot.
     return beta
 
 
-def chance(regressors: Floats, coefficients: Floats) -> Floats:
+def chance(regressors: Floats, coefficients: Floats, c: ZeroConstants) -> Floats:
     """Give the chance of an outcome of exactly zero."""
-    return np.asarray(np.minimum(expit(regressors @ coefficients), _MOST_CHANCE))
+    return np.asarray(np.minimum(expit(regressors @ coefficients), c.most_chance))
 
 
-def with_zeros(mixture: tuple[Floats, Floats, Floats], zero: Floats, step: Floats) -> Margins:
+def with_zeros(
+    mixture: tuple[Floats, Floats, Floats], zero: Floats, step: Floats, c: ZeroConstants
+) -> Margins:
     """Add the chance of zero to the law of a positive outcome, given a usual step's variance."""
-    weights, mu, sigma = mixture
-    atom = np.where(zero >= LEAST_ATOM, zero, 0)
+    (weights, mu, sigma), (share, deviation) = mixture, c.spread
+    atom = np.where(zero >= c.least_atom, zero, 0)
     spread = np.maximum(zero - atom, 1e-15)[..., None]
-    centre = np.broadcast_to(np.log(_SPREAD_SHARE * step)[..., None], spread.shape)
+    centre = np.broadcast_to(np.log(share * step)[..., None], spread.shape)
     return Margins(
         np.concatenate([weights * (1 - spread), spread], axis=-1),
         np.concatenate([mu, centre], axis=-1),
-        np.concatenate([sigma, np.full(spread.shape, _SPREAD_DEVIATION)], axis=-1),
+        np.concatenate([sigma, np.full(spread.shape, deviation)], axis=-1),
         atom,
     )
