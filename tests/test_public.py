@@ -22,7 +22,7 @@ COMMANDS = {
     "undo": "",
     "fit": "--book -b --as-of",
     "forecast": "--book -b --at --preview",
-    "risk": "--book -b --at --position -p --positions --loss-limit --limit",
+    "risk": "--book -b --at --position -p --positions --loss-limit --limit --lots --preview",
     "backtest": "--book -b --every --refit-every --warm-up --dask --reference",
     "sql": "--format --tz",
     "scenarios": "--book -b --at --model --paths --seed --out",

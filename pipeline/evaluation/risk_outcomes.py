@@ -9,10 +9,13 @@ from rvcast.pipeline.market.grid import Grid, running_sum
 from rvcast.pipeline.market.quality import Quality, unobserved
 from rvcast.pipeline.market.soundness import MOST_UNOBSERVED
 from rvcast.pipeline.models.origins import Origins
+from rvcast.pipeline.models.risk.holdings import Holdings
+from rvcast.pipeline.models.risk.labels import Labels
 from rvcast.pipeline.models.risk.model import RiskForecast
-from rvcast.pipeline.models.risk.portfolio_rows import Labels, portfolio_rows
+from rvcast.pipeline.models.risk.portfolio_rows import portfolio_rows
 from rvcast.pipeline.models.risk.portfolios import Portfolios
 from rvcast.pipeline.models.risk.tails import QUANTILES
+from rvcast.pipeline.models.risk.worst import WORST
 from rvcast.pipeline.models.spec import Spec
 
 
@@ -30,6 +33,33 @@ def simple_returns(today: Grid, origins: Origins) -> Floats:
     nearly_whole = origins.ahead(running_sum(unknown.astype(float))) <= MOST_UNOBSERVED * steps
     counts = real | (today.sound[origins.session, None] & nearly_whole)
     return np.where(counts, np.expm1(origins.ahead(running_sum(today.returns))), np.nan)
+
+
+def portfolio_outcomes(
+    today: Grid, origins: Origins, ends: Ints, holdings: Holdings
+) -> dict[str, Floats]:
+    """Return (B, H, P) `actual`, `actual_worst` and `actual_variance`.
+
+    `ends` (S, K) are the steps' ends. The worst point is the lowest profit at the checkpoint or at
+    one of them. The first two results are NaN unless every leg's last price is to be trusted.
+    """
+    owners, columns = holdings.owners, holdings.notionals.swapaxes(1, 2)
+    cells = np.arange(len(columns))[:, None], origins.end - 1
+    to_come = np.arange(len(today.slots))[:, None] >= origins.seen[:, None]
+    spreads = holdings.spread_paths(ends[origins.session])
+    paths = (today.returns[origins.session] * to_come).cumsum(1)[..., owners] + np.nan_to_num(
+        spreads
+    )
+    unknown = np.isnan(simple_returns(today, origins)[..., owners] + spreads[cells]) @ (
+        columns != 0
+    )
+    profits, squares = np.expm1(paths) @ columns, (np.diff(paths, axis=1, prepend=0) @ columns) ** 2
+    lowest = np.minimum(np.minimum.accumulate(profits, 1), 0)
+    return {
+        "actual": np.where(unknown, np.nan, profits[cells]),
+        "actual_worst": np.where(unknown, np.nan, lowest[cells]),
+        "actual_variance": squares.cumsum(1)[cells],
+    }
 
 
 class RiskRecord:
@@ -52,10 +82,12 @@ class RiskRecord:
             ends[origins.session[:, None], origins.end - 1],
             made.status,
         )
-        actual = simple_returns(today, origins)
-        self._prices.append(_price_rows(made, today, actual, labels))
+        self._prices.append(_price_rows(made, today, labels))
         if self._held or not self._portfolios:  # Without positions, one batch gives the columns.
-            self._portfolios.append(_portfolio_rows(made, today, actual, labels, self._held))
+            holdings = Holdings.of(self._held, labels, made.prices, made.law.variances)
+            extra = portfolio_outcomes(today, origins, ends, holdings)
+            extra["baseline_variance"] = made.baseline_of(holdings)
+            self._portfolios.append(portfolio_rows(made.law, holdings, extra))
 
     def tables(self) -> tuple[pl.DataFrame, pl.DataFrame]:
         """Return the rows of `backtest_risk`, and those of `risk_scores`."""
@@ -66,12 +98,17 @@ class RiskRecord:
             kind=pl.lit("price"),
         )
         named = portfolios.with_columns(kind=pl.lit("portfolio"), name="portfolio")
-        scores = score_risk(pl.concat([prices, named.select(prices.columns)]))
+        scores = score_risk(
+            pl.concat(
+                [prices, named.select(*prices.columns, *WORST, "actual_worst")], how="diagonal"
+            )
+        )
         return portfolios.drop("actual_variance"), scores
 
 
-def _price_rows(made: RiskForecast, today: Grid, actual: Floats, labels: Labels) -> pl.DataFrame:
+def _price_rows(made: RiskForecast, today: Grid, labels: Labels) -> pl.DataFrame:
     """Return the figures of each instrument's simple return, with names as their places."""
+    actual = simple_returns(today, made.origins)
     origin, horizon, instrument = np.indices(actual.shape).reshape(3, -1)
     quantiles = np.expm1(made.law.return_quantiles()).reshape(actual.size, -1).T
     columns = {
@@ -85,19 +122,3 @@ def _price_rows(made: RiskForecast, today: Grid, actual: Floats, labels: Labels)
         "actual_variance": made.origins.ahead(running_sum(today.returns**2)).ravel(),
     }
     return pl.DataFrame(columns, nan_to_null=True)
-
-
-def _portfolio_rows(
-    made: RiskForecast, today: Grid, actual: Floats, labels: Labels, held: Portfolios
-) -> pl.DataFrame:
-    origins, notionals = made.origins, held.valued(made.prices)
-    columns = notionals.swapaxes(1, 2)
-    unknown = np.isnan(actual) @ (columns != 0)
-    to_come = np.arange(len(today.slots))[:, None] >= origins.seen[:, None]
-    squares = running_sum(((today.returns[origins.session] * to_come) @ columns) ** 2)
-    outcomes = {
-        "actual": np.where(unknown, np.nan, np.nan_to_num(actual) @ columns),
-        "baseline_variance": made.baseline_of(notionals),
-        "actual_variance": squares[np.arange(len(squares))[:, None], origins.end],
-    }
-    return portfolio_rows(made.law, held, notionals, labels, outcomes)

@@ -7,9 +7,11 @@ from scipy.special import betainc, ndtri
 from rvcast.pipeline.common.arrays import Floats
 from rvcast.pipeline.evaluation.scores import diebold_mariano
 from rvcast.pipeline.models.risk.tails import LEVELS, QUANTILES
+from rvcast.pipeline.models.risk.worst import WORST
 
 KEY = ("session_date", "kind", "name", "horizon")
 PASSES = ("below_q01", "below_q05", "above_q95", "above_q99")
+TOUCHES = ("below_worst_q01", "below_worst_q05")
 FEWEST_SESSIONS = 20
 """With fewer scored sessions than this, no test is made."""
 # A session's passes come in runs. Until the record shows how long, this many runs are assumed to
@@ -21,8 +23,8 @@ def score_risk(rows: pl.DataFrame, *by: str) -> pl.DataFrame:
     """Return rows of `risk_scores`, from forecasts of profit with the columns `by` and KEY.
 
     They also need the four quantiles, `variance`, `baseline_variance`, `actual` and
-    `actual_variance`. The baseline's returns are normal. QLIKE leaves out a horizon in which
-    nothing moved, for which it is infinite.
+    `actual_variance`, and WORST and `actual_worst`, which may be null. The baseline's returns are
+    normal. QLIKE leaves out a horizon in which nothing moved, for which it is infinite.
     """
     actual, deviation = pl.col("actual"), pl.col("baseline_variance").sqrt()
     own, baseline = list(map(pl.col, QUANTILES)), [z * deviation for z in ndtri(LEVELS).tolist()]
@@ -44,12 +46,17 @@ def score_risk(rows: pl.DataFrame, *by: str) -> pl.DataFrame:
         "baseline_pinball": pinball(baseline),
         "baseline_qlike": qlike("baseline_variance"),
     }
+    touched = (pl.col("actual_worst") < pl.col(quantile) for quantile in WORST)
+    touches = {
+        name: pl.when(~each.has_nulls()).then(each.sum())
+        for name, each in zip(TOUCHES, touched, strict=True)
+    }
     return (
         rows.lazy()
         .filter(actual.is_not_null(), pl.col("variance") > 0, pl.col("baseline_variance") > 0)
         .with_columns(**counts, **losses)
         .group_by(*by, *KEY)
-        .agg(pl.len().alias("forecasts"), pl.col(counts).sum(), pl.col(losses).mean())
+        .agg(pl.len().alias("forecasts"), pl.col(counts).sum(), pl.col(losses).mean(), **touches)
         .sort(*by, *KEY)
         .collect()
     )
@@ -61,13 +68,14 @@ def summarise_risk(scores: pl.DataFrame, *by: str) -> pl.DataFrame:
     The passes become shares of the forecasts. `beyond_1` and `beyond_5` are the mean of the two
     tails, and `coverage_1_p` and `coverage_5_p` test them against 1% and 5%. The ratios are to the
     baseline's losses, and `pinball_p` is the Diebold-Mariano p-value. A p-value is null for a
-    record that is too short.
+    record that is too short. TOUCHES become shares of the forecasts that had a worst point.
     """
     count, losses = pl.col("forecasts"), ("pinball", "qlike", "baseline_pinball", "baseline_qlike")
     daily = (
         scores.group_by(*dict.fromkeys((*by, "session_date")))
         .agg(
-            pl.col("forecasts", *PASSES, "baseline_beyond_1").cast(pl.Int64).sum(),
+            pl.col("forecasts", *PASSES, *TOUCHES, "baseline_beyond_1").cast(pl.Int64).sum(),
+            count.filter(pl.col(TOUCHES[0]).is_not_null()).sum().alias("with_worst"),
             *((pl.col(loss) * count).sum() for loss in losses),
         )
         .sort(*by, "session_date")
@@ -82,6 +90,7 @@ _SUMMARY = pl.Schema(
     dict.fromkeys(("sessions", "forecasts"), pl.Int64)
     | dict.fromkeys((*PASSES, "beyond_1", "beyond_5", "coverage_1_p", "coverage_5_p"), pl.Float64)
     | dict.fromkeys(("pinball_ratio", "qlike_ratio", "pinball_p", "baseline_beyond_1"), pl.Float64)
+    | dict.fromkeys(TOUCHES, pl.Float64)
 )
 
 
@@ -91,6 +100,9 @@ def _summary(days: pl.DataFrame) -> dict[str, float]:
     total = int(forecasts.sum())
     row = {"sessions": len(days), "forecasts": total}
     figures = {name: column[name].sum() / total for name in PASSES}
+    figures |= {
+        name: column[name].sum() / (column["with_worst"].sum() or np.nan) for name in TOUCHES
+    }
     for percent, low, high in ((1, "below_q01", "above_q99"), (5, "below_q05", "above_q95")):
         passes = column[low] + column[high]
         figures[f"beyond_{percent}"] = passes.sum() / total / 2

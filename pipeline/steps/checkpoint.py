@@ -16,6 +16,7 @@ from rvcast.pipeline.market.sessions import Session
 from rvcast.pipeline.market.times import grid_time
 from rvcast.pipeline.models.condition import condition
 from rvcast.pipeline.models.spec import Spec
+from rvcast.pipeline.sources.positions.valuation import Held
 from rvcast.pipeline.steps.fit import fit_book
 from rvcast.pipeline.steps.instruments import refuse_unknown_instruments
 from rvcast.pipeline.steps.loaded_fits import LoadedFit, LoadedFits
@@ -60,7 +61,7 @@ class Issued:
     rows: pl.DataFrame
     outcome: Outcome
     tables: Tables = field(default_factory=dict)  # All of its rows, if this call made them.
-    warnings: Sequence[str] = ()  # What is wrong with the positions file.
+    warnings: Sequence[str] = ()  # What is wrong, left out or assumed in the positions.
 
 
 class Batch:
@@ -83,7 +84,7 @@ class Batch:
     ) -> None:
         self._workspace, self._requests = workspace, requests
         self._preview, self._now, self._urgent = preview, now, urgent
-        self._inputs: dict[Request, tuple[LoadedFit, Spec, Grid]] = {}
+        self._inputs: dict[Request, tuple[LoadedFit, Spec, Grid, Held]] = {}
         self._drafts: dict[Request, tuple[Tables, Sequence[str]]] = {}
         self.results: dict[Request, Issued | Exception] = {}
 
@@ -122,18 +123,18 @@ class Batch:
                     spec, today = spec_of(self._workspace, book), returns.of(name, book, session)
                     refuse_unknown_instruments(store, name, book, today)
                     if loaded := fits.get(name, spec, session.date):
-                        self._inputs[request] = loaded, spec, today
+                        held = book_positions(self._workspace, name, request.checkpoint, store)
+                        self._inputs[request] = loaded, spec, today, held
                     else:
                         unfitted.setdefault(name, request)
         return list(unfitted.values())
 
     def _forecast(
-        self, request: Request, loaded: LoadedFit, spec: Spec, today: Grid
+        self, request: Request, loaded: LoadedFit, spec: Spec, today: Grid, held: Held
     ) -> tuple[Tables, Sequence[str]]:
-        """Return one checkpoint's rows, labelled for the store, and its positions' problems."""
+        """Return one checkpoint's rows, labelled for the store, and warnings on its positions."""
         name, session = request.book, request.session
         book = self._workspace.book(name).on(session.date)
-        held = book_positions(self._workspace, name)
         tables = condition(loaded.fit, spec, today, session, request.checkpoint, held.portfolios)
 
         now = self._now or clock.now()
@@ -150,7 +151,7 @@ class Batch:
             table: rows.with_columns(**{"book": pl.lit(name)} | labels.get(table, {}))
             for table, rows in tables.items()
         }
-        return tables, held.problems
+        return tables, [*held.problems, *held.notes]
 
     def _store(self, requests: list[Request]) -> None:
         try:
@@ -170,9 +171,9 @@ class Batch:
             self.results |= issued
 
     def _issued(self, request: Request, outcome: Outcome) -> Issued:
-        tables, problems = self._drafts[request]
+        tables, warnings = self._drafts[request]
         which = request.book, request.session, request.checkpoint
-        return Issued(*which, tables["forecasts"], outcome, tables, problems)
+        return Issued(*which, tables["forecasts"], outcome, tables, warnings)
 
     @contextmanager
     def _failing_alone(self, request: Request) -> Iterator[None]:

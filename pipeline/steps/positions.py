@@ -1,40 +1,80 @@
 """Find the portfolios that a book holds. A fault in the file is reported, and never raised."""
 
-from dataclasses import dataclass, field
-from datetime import datetime
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from datetime import UTC, date, datetime, time, timedelta
 from functools import lru_cache
 from pathlib import Path
 
-from rvcast.pipeline.common.errors import RvcastError, UsageError
-from rvcast.pipeline.models.risk.portfolios import UNNAMED, Portfolios, Position, unknown_instrument
+import polars as pl
+
+from rvcast.pipeline.common.errors import RvcastError, StoreError, UsageError
+from rvcast.pipeline.market import clock
+from rvcast.pipeline.market.sessions import next_session
+from rvcast.pipeline.models.risk.constants import RISK
 from rvcast.pipeline.sources.files.reading import quoted
 from rvcast.pipeline.sources.files.symbols import Symbols
-from rvcast.pipeline.sources.positions import parse_amount, parse_positions
+from rvcast.pipeline.sources.positions.entries import Listed
+from rvcast.pipeline.sources.positions.given import typed_entries
+from rvcast.pipeline.sources.positions.market import RECENT_SESSIONS, Market
+from rvcast.pipeline.sources.positions.reader import read_positions
+from rvcast.pipeline.sources.positions.valuation import Held, held_of, unknown_instrument
+from rvcast.pipeline.store.bars import read_bars
+from rvcast.pipeline.store.risk import read_recent_prices
+from rvcast.pipeline.store.transaction import snapshot
 from rvcast.pipeline.store.writer import Store
 from rvcast.pipeline.workspace.folder import Workspace
 
 _LARGEST_FILE = 2**24  # In bytes. A larger one is no list of positions, and would delay forecasts.
 _FILES_REMEMBERED = 256
-
-
-@dataclass(frozen=True)
-class Held:
-    """A book's complete portfolios, and a message for each that had to be left out."""
-
-    portfolios: Portfolios
-    problems: list[str]
-    notes: list[str] = field(default_factory=list)
+_LONGEST_SESSION = timedelta(days=5)  # One may open on the Friday night before a holiday.
 
 
 def book_positions(
-    workspace: Workspace,
-    name: str,
-    path: Path | None = None,
-    *,
-    store: Store | None = None,
-    at: datetime | None = None,
+    workspace: Workspace, name: str, at: datetime | None = None, store: Store | None = None
 ) -> Held:
-    """Read the book's positions file afresh, or another file in its place.
+    """Read the book's positions file afresh, and value it at a time, or else for a backtest.
+
+    Within a transaction, give its `store`. Only lots and expiries need it.
+    """
+    listed, book = listed_in_file(workspace, name), workspace.book(name)
+    try:
+        if any(entry.quantity is not None or entry.expiry for entry in listed.entries):
+            return held_at(workspace, name, listed, at, store)
+        return held_of(listed, book, Market())
+    except StoreError:
+        raise
+    except Exception as error:  # Whatever the file holds, the forecasts go on.
+        problem = f"No portfolio has a forecast. Cannot value {book.positions}: {error}."
+        return held_of(Listed(problems=[problem]), book, Market())
+
+
+def position_problems(workspace: Workspace, name: str) -> list[str]:
+    """List what is wrong with the book's positions file as it stands now."""
+    return book_positions(workspace, name, at=clock.now()).problems
+
+
+def held_at(
+    workspace: Workspace, name: str, listed: Listed, at: datetime | None, store: Store | None = None
+) -> Held:
+    """Set entries against the book's stored prices up to a time, or against all of them."""
+    book = workspace.book(name)
+    with nullcontext(store) if store else snapshot(workspace) as opened:
+        until = next_session(book, at).date if at else date.max
+        grid = read_recent_prices(opened, name, until, RECENT_SESSIONS)
+
+        def bars_of(instrument: str) -> pl.DataFrame:
+            last = datetime.combine(max(grid["session_date"]), time(), UTC)
+            first = last - timedelta(RISK.spread_days) - _LONGEST_SESSION
+            span = (first, at) if at else (clock.instant(0), last + _LONGEST_SESSION)
+            return read_bars(opened, {name: ([instrument], *span)})[name]
+
+        return held_of(listed, book, Market.of(grid, at, bars_of))
+
+
+def listed_in_file(workspace: Workspace, name: str, path: Path | None = None) -> Listed:
+    """Take a book's entries from its positions file, or from another file in its place.
 
     A portfolio is left out whole if any of its positions is not in the book, since the risk of the
     rest could be far from its own. Books may share a file, and each takes what it covers.
@@ -46,19 +86,19 @@ def book_positions(
         path = workspace.root / book.positions
         sharing = [other for other in settings.books.values() if other.positions == book.positions]
     else:
-        return Held(Portfolios.of((), book.instruments), [])
+        return Listed()
     instruments = tuple(dict.fromkeys(i for other in (book, *sharing) for i in other.instruments))
     try:
-        positions = _parsed(path, _content(path), instruments, (*settings.ingest.aliases.items(),))
+        listed = _read(path, _content(path), instruments, (*settings.ingest.aliases.items(),))
     except Exception as error:  # Whatever the file holds, the forecasts go on.
         cause = error if isinstance(error, RvcastError) else f"Cannot read {path}: {error}."
-        return Held(Portfolios.of((), book.instruments), [f"No portfolio has a forecast. {cause}"])
+        return Listed(problems=[f"No portfolio has a forecast. {cause}"])
 
     wanted: dict[str, set[str]] = {}
-    for position in positions:
-        is_open = bool(position.notional or position.units)
-        wanted.setdefault(position.portfolio, set()).update([position.instrument] * is_open)
-    own, problems = set(book.instruments), []
+    for entry in listed.entries:
+        is_open = bool(entry.quantity or entry.value)
+        wanted.setdefault(entry.portfolio, set()).update([entry.instrument] * is_open)
+    own, problems = set(book.instruments), list(listed.problems)
     for portfolio, names in wanted.items():
         anothers = names.isdisjoint(own) and not names.isdisjoint(instruments)
         if not (anothers or any(names.issubset(other.instruments) for other in sharing)):
@@ -67,34 +107,25 @@ def book_positions(
                 f"{unknown_instrument(min(names - own), book.instruments)} Add it to the book, or "
                 "give it a portfolio of its own."
             )
-    kept = [p for p in positions if wanted[p.portfolio] <= own and p.instrument in own]
-    return Held(Portfolios.of(kept, book.instruments), problems)
+    kept = [e for e in listed.entries if wanted[e.portfolio] <= own and e.instrument in own]
+    return replace(listed, entries=kept, problems=problems)
 
 
-def typed_positions(workspace: Workspace, names: list[str], texts: list[str]) -> dict[str, Held]:
+def listed_as_typed(
+    workspace: Workspace, names: list[str], notionals: Sequence[str], lots: Sequence[str] = ()
+) -> dict[str, Listed]:
     """Parse positions typed as NAME=AMOUNT, for the first of these books that has them all."""
-    amounts = []
-    for text in texts:
-        symbol, _, amount = text.rpartition("=")
-        if not symbol.strip():
-            raise UsageError(f"--position takes NAME=AMOUNT, as in ES=5e6, not {quoted(text)}.")
-        amounts.append((symbol, parse_amount(amount, f"--position {symbol}")))
     lacking = {}
     for name in names:
         instruments = workspace.book(name).instruments
         symbols = Symbols(instruments, workspace.settings.ingest.aliases)
-        held = [Position(UNNAMED, symbols.resolve(s).instrument or s, size) for s, size in amounts]
-        lacking[name] = [p.instrument for p in held if p.instrument not in instruments]
+        entries = typed_entries(notionals, lots, symbols)
+        lacking[name] = [e.instrument for e in entries if e.instrument not in instruments]
         if not lacking[name]:
-            return {name: Held(Portfolios.of(held, instruments), [])}
+            return {name: Listed(entries)}
     nearest = min(lacking, key=lambda name: len(lacking[name]))
     cause = unknown_instrument(lacking[nearest][0], workspace.book(nearest).instruments)
     raise UsageError(f'Book "{nearest}": {cause} A portfolio must lie within one book.')
-
-
-def position_problems(workspace: Workspace, name: str) -> list[str]:
-    """List what is wrong with the book's positions file as it stands now."""
-    return book_positions(workspace, name).problems
 
 
 def _content(path: Path) -> bytes:
@@ -106,11 +137,11 @@ def _content(path: Path) -> bytes:
 
 
 @lru_cache(_FILES_REMEMBERED)
-def _parsed(
+def _read(
     path: Path, content: bytes, instruments: tuple[str, ...], aliases: tuple[tuple[str, str], ...]
-) -> list[Position]:
+) -> Listed:
     """Parse a file once for each content that it has had."""
-    positions = parse_positions(path, Symbols(instruments, dict(aliases)))
+    listed = read_positions(path, Symbols(instruments, dict(aliases)))
     if path.read_bytes() != content:
         raise RvcastError(f"{path} changed as it was read. Replace it by a rename.")
-    return positions
+    return listed

@@ -1,5 +1,6 @@
 """Answer questions of risk from a workspace, and keep the live record of the answers."""
 
+from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 import polars as pl
@@ -17,23 +18,39 @@ from rvcast.pipeline.store.spans import Spans
 from rvcast.pipeline.workspace.folder import Workspace
 
 
-def risk_at(workspace: Workspace, name: str, at: datetime | None = None) -> CheckpointRisk:
+@dataclass(frozen=True)
+class Answer:
+    """A checkpoint's law of returns, and where it came from."""
+
+    law: CheckpointRisk
+    from_record: bool
+    unfit_record: bool = False  # There is a record, but of other instruments or hours.
+
+
+def risk_at(
+    workspace: Workspace, name: str, at: datetime | None = None, *, preview: bool = False
+) -> Answer:
     """Return the law of returns at the last grid time up to `at`, or at the latest.
 
-    A checkpoint that was issued answers from its record. Any other is computed, after a fit if need
-    be, and is not stored.
+    A checkpoint that was issued for the book as it is now answers from its record, unless this is
+    a `preview`. Any other is computed, after a fit if need be, and is not stored.
     """
     book = workspace.book(name)
-    _, checkpoint = grid_time(name, book, at or _latest(workspace, name))
+    session, checkpoint = grid_time(name, book, at or _latest(workspace, name))
     with reading(workspace.root) as reader:
         rows = stored.read_risk_laws(reader, name, checkpoint)
-    if len(rows) and tuple(rows["instruments"][0]) == book.instruments:
-        fit_id = rows["fit_id"][0]
-    else:
-        preview = issue(workspace, name, checkpoint, preview=True)
-        rows, fit_id = preview.tables["risk_laws"], preview.rows["fit_id"][0]
+        issued = (
+            rows.filter(horizon="rest").select("instruments", "horizon_end", "last_step").rows()
+        )
+        fits = issued == [(list(book.instruments), session.closes, len(session.ends))]
+        if fits and not preview:
+            aggregation = stored.read_aggregation(reader, rows["fit_id"][0])
+            return Answer(CheckpointRisk.from_rows(rows, aggregation), from_record=True)
+    made = issue(workspace, name, checkpoint, preview=True)
     with reading(workspace.root) as reader:
-        return CheckpointRisk.from_rows(rows, stored.read_aggregation(reader, fit_id))
+        aggregation = stored.read_aggregation(reader, made.rows["fit_id"][0])
+    law = CheckpointRisk.from_rows(made.tables["risk_laws"], aggregation)
+    return Answer(law, from_record=False, unfit_record=bool(issued) and not fits)
 
 
 def _latest(workspace: Workspace, name: str) -> datetime:

@@ -1,6 +1,6 @@
 """Laws of returns, portfolios and their scores in the store."""
 
-from datetime import datetime, timedelta
+from datetime import date, datetime, timedelta
 
 import numpy as np
 import polars as pl
@@ -46,6 +46,20 @@ def newest_risk_checkpoint(reader: Reader, book: str) -> datetime | None:
     query = "SELECT max(checkpoint) FROM stored.risk_laws WHERE book = ?"
     newest: datetime | None = reader.frame(query, [book]).item()
     return newest
+
+
+def read_recent_prices(store: Store, book: str, until: date, sessions: int) -> pl.DataFrame:
+    """Return the prices and contracts of a book's grid, in its last sessions up to a date."""
+    days = store.rows(
+        "SELECT DISTINCT session_date FROM grid WHERE book = ? AND session_date <= ? "
+        "ORDER BY session_date DESC LIMIT ?",
+        [book, until, sessions],
+    )
+    return store.frame(
+        "SELECT session_date, instrument, ends, prices, last_contract FROM grid "
+        "WHERE book = ? AND session_date BETWEEN ? AND ?",
+        [book, days[-1][0] if days else until, until],
+    )
 
 
 def read_live_outcomes(reader: Reader, spans: Spans) -> pl.DataFrame:

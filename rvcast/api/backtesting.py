@@ -10,18 +10,17 @@ from rvcast.api.bars import Source, bars_of
 from rvcast.api.display import Result, Summary, progress_bar
 from rvcast.api.measures import grid_of
 from rvcast.api.own_forecasts import with_own_forecasts
+from rvcast.api.positions import Prices
 from rvcast.pipeline.common.errors import NotEnoughHistory, UsageError
-from rvcast.pipeline.common.user_warning import warn
 from rvcast.pipeline.evaluation.plan import Schedule, plan_backtest
 from rvcast.pipeline.evaluation.scores import score
 from rvcast.pipeline.evaluation.walk_forward import walk_forward
 from rvcast.pipeline.models.forecast_rows import QUANTILES
-from rvcast.pipeline.models.risk.portfolios import Notionals, portfolios_of
 from rvcast.pipeline.reporting.backtest_tables import describe_backtest
 from rvcast.pipeline.reporting.comparison import REFERENCE, compare, pooled
 from rvcast.pipeline.reporting.left_out import describe_left_out, sessions_scored
 from rvcast.pipeline.reporting.risk_record import describe_risk_record
-from rvcast.pipeline.steps.positions import book_positions
+from rvcast.pipeline.sources.positions.given import Amounts
 from rvcast.pipeline.store.history import spec_of
 from rvcast.pipeline.workspace.settings import Book
 
@@ -131,7 +130,7 @@ def backtest(
     every: str = Schedule.every,
     refit_every: int = Schedule.refit_every,
     warm_up: int = Schedule.warm_up,
-    portfolios: Notionals | None = None,
+    portfolios: Amounts | None = None,
     progress: bool | None = None,
     **options: Any,
 ) -> Backtest:
@@ -144,8 +143,8 @@ def backtest(
         every: The time between checkpoints.
         refit_every: The sessions between refits.
         warm_up: The informative sessions before the first forecast.
-        portfolios: Notionals by instrument, by the portfolio's name. By default they are those
-            of the book's `positions` file.
+        portfolios: Notionals by instrument or expiry, by the portfolio's name. By default they are
+            those of the book's `positions` file.
         progress: Whether to show a progress bar. By default a terminal or a notebook has one.
         **options: Those of `read_bars`, such as `tz` and `stamp`.
 
@@ -156,15 +155,10 @@ def backtest(
     given, schedule = bars_of(bars, book, options), Schedule(every, refit_every, warm_up)
     schedule.check(book)
     workspace = views.unsaved_workspace(book)
-    if portfolios is None:
-        listed = book_positions(workspace, views.NAME)
-        held = listed.portfolios
-        for problem in listed.problems:
-            warn(problem)
-    else:
-        held = portfolios_of(portfolios, book.instruments)
+    grid, findings = grid_of(given, book)
+    held = Prices.of(book, grid, [given], options).held_throughout(workspace, portfolios)
     scheduled = spec_of(workspace, book).scheduled
-    plan = plan_backtest(*grid_of(given, book), views.NAME, book, scheduled, schedule, held)
+    plan = plan_backtest(grid, findings, views.NAME, book, scheduled, schedule, held)
     with progress_bar(progress) as report:
         report("Backtesting", 0, blocks := len(plan.blocks))
         walked = walk_forward(plan, lambda n: report("Backtesting", n, blocks), keep_scored=True)

@@ -12,6 +12,7 @@ from rvcast.api.bars import Source, bars_of, is_parsed, since
 from rvcast.api.display import Result, Summary
 from rvcast.api.forecasting import Forecast
 from rvcast.api.measures import grid_of
+from rvcast.api.positions import Prices, recent_expiries
 from rvcast.pipeline.common.arrays import Floats
 from rvcast.pipeline.common.digest import digest
 from rvcast.pipeline.common.errors import RvcastError, UsageError
@@ -55,6 +56,7 @@ class Fit(Result):
     _grid: pl.DataFrame
     _findings: pl.DataFrame
     _options: dict[str, Any]
+    _expiries: pl.DataFrame  # The last weeks' bars that name their contracts.
 
     @property
     def params(self) -> dict[str, float]:
@@ -161,7 +163,8 @@ class Fit(Result):
             warn(caution)
         path = views.path_until(today, checkpoint)
         outcomes = views.price_outcomes(returns, self._spec, session.steps_done(checkpoint))
-        return Forecast.of(book, checkpoint, tables, served, row, path, outcomes)
+        prices = Prices.of(book, grid, [self._expiries, given], options, session.date)
+        return Forecast.of(book, checkpoint, tables, served, row, path, outcomes, prices, returns)
 
     def _time(self, bars: pl.DataFrame, at: str | datetime | None) -> datetime:
         if at is None:
@@ -237,8 +240,8 @@ def fit(bars: Source, book: Book, as_of: str | date | None = None, **options: An
             f"The book cannot be fitted: {error}. Look for odd sessions in rvcast.realized."
         ) from error
     row["fit_id"] = digest(day, book.model_dump_json(), row["coefficients"], row["series"])
-    daily = learner.paper[0].daily_series()
-    return Fit(book, day, fitted, learner.spec, daily, row, grid, findings, options)
+    daily, expiries = learner.paper[0].daily_series(), recent_expiries(given, day)
+    return Fit(book, day, fitted, learner.spec, daily, row, grid, findings, options, expiries)
 
 
 def _latest(bars: pl.DataFrame) -> datetime:

@@ -5,19 +5,27 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Self
 
+import numpy as np
 import polars as pl
 
 from rvcast.api import views
 from rvcast.api.display import Result, Summary
+from rvcast.api.positions import Prices
 from rvcast.pipeline.common.arrays import Floats
-from rvcast.pipeline.market.times import local
+from rvcast.pipeline.common.errors import UsageError
+from rvcast.pipeline.common.user_warning import warn
+from rvcast.pipeline.evaluation.risk_outcomes import portfolio_outcomes
+from rvcast.pipeline.market.grid import Grid
+from rvcast.pipeline.market.times import grid_time, local
 from rvcast.pipeline.models import book as models
 from rvcast.pipeline.models.joint_forecast import StoredForecast
+from rvcast.pipeline.models.origins import Origins
 from rvcast.pipeline.models.risk.checkpoint import CheckpointRisk
-from rvcast.pipeline.models.risk.portfolios import Notionals
 from rvcast.pipeline.reporting.fit_tables import Part, Table
 from rvcast.pipeline.reporting.readout import readout
 from rvcast.pipeline.reporting.remarks import cautions, events_line, on_liouvilles_bands
+from rvcast.pipeline.sources.positions.amounts import parse_amount
+from rvcast.pipeline.sources.positions.given import Amounts
 from rvcast.pipeline.workspace.settings import Book
 
 
@@ -43,6 +51,8 @@ class Forecast(Result):
     _fit_row: Mapping[str, Any]
     _path: pl.DataFrame
     _outcomes: pl.DataFrame
+    _prices: Prices
+    _today: Grid
 
     @classmethod
     def of(
@@ -54,6 +64,8 @@ class Forecast(Result):
         fit_row: Mapping[str, Any],
         path: pl.DataFrame,
         outcomes: pl.DataFrame,
+        prices: Prices,
+        today: Grid,
     ) -> Self:
         """Gather the tables that conditioning a fit gives."""
         return cls(
@@ -67,6 +79,8 @@ class Forecast(Result):
             {key: fit_row[key] for key in ("events", "adaptive_series", "activity_method")},
             path,
             outcomes,
+            prices,
+            today.series(slice(len(book.instruments))),
         )
 
     def law(
@@ -103,21 +117,43 @@ class Forecast(Result):
             self._risk.prices().join(self._outcomes, key, maintain_order="left")
         )
 
-    def risk(self, positions: Notionals, loss_limit: float | None = None) -> pl.DataFrame:
-        """Give the quantiles and the shortfall of these positions' profit, for each horizon.
+    def risk(
+        self,
+        positions: Amounts | None = None,
+        loss_limit: float | None = None,
+        *,
+        lots: Amounts | None = None,
+    ) -> pl.DataFrame:
+        """Give the quantiles, shortfall and worst point of these positions' profit, by horizon.
 
         Args:
-            positions: Notionals by instrument, or several such portfolios by name.
-            loss_limit: An amount. It adds `scale`, the factor on the positions at which this much
-                is lost with a chance of 1%.
+            positions: Notionals by instrument or by expiry, such as "ESM5", or several such
+                portfolios by name. They are in the currency of the results. A pandas Series will
+                do, and its repeated keys add up.
+            loss_limit: An amount. It adds `scale`, `shortfall_scale`, `worst_scale` and
+                `worst_q05_scale`: the factors on the positions at which `q01`, `shortfall`,
+                `worst_q01` and `worst_q05` are a loss of this much.
+            lots: Numbers of contracts, in the same form. They are valued by the book's
+                `contracts` or the built-in ones, and converted by its `fx`.
 
         Returns:
             The rows of the view `portfolio_risk`.
 
         Example:
             >>> noon.risk({"ES": 5e6, "NQ": -4e6})
+            >>> noon.risk(lots={"NQM5": 10, "NQU5": -10})
         """
-        return views.portfolio_risk(self._risk.risk(positions, loss_limit), self._outcomes)
+        limit = None if loss_limit is None else parse_amount(loss_limit, "loss_limit")
+        if not (held := self._prices.held(positions, lots, self.checkpoint)):
+            raise UsageError(f'Give some positions, as in {{"{self.book.instruments[0]}": 5e6}}.')
+        holdings = self._risk.holdings(held)
+        for remark in dict.fromkeys(text for own in holdings.remarks() for text in own):
+            warn(remark)
+        session, _ = grid_time(views.NAME, self.book, self.checkpoint)
+        step, lengths = np.array([session.steps_done(self.checkpoint)]), self._risk.law.steps[0, 1:]
+        origins = Origins.at(self._today, step, tuple(lengths))
+        outcomes = portfolio_outcomes(self._today, origins, session.ends[None], holdings)
+        return views.portfolio_risk(self._risk.risk(holdings, limit, outcomes))
 
     def summary(self) -> Summary:
         """Give the forecasts as annualised volatilities, as `rvcast forecast` does."""

@@ -23,6 +23,7 @@ NAME = "notebook"
 
 _BOOK = pl.lit(NAME).alias("book")
 _OF_BACKTEST = (_BOOK, pl.lit("backtest").alias("source"))
+_OF_WORST = ("worst_q01", "worst_q05", "actual_worst")
 _OF_CURVES = (_BOOK, "session_date", "checkpoint", "instrument")
 
 
@@ -70,20 +71,12 @@ def price_outcomes(today: Grid, spec: Spec, steps_done: int) -> pl.DataFrame:
     return pl.DataFrame(columns, nan_to_null=True)
 
 
-def portfolio_risk(rows: pl.DataFrame, outcomes: pl.DataFrame) -> pl.DataFrame:
-    """Make the rows of `portfolio_risk` from a checkpoint's risk and its `price_outcomes`."""
-    key, notional = ["portfolio", "horizon"], pl.col("notional")
-    held = rows.select(*key, "contributions").explode("contributions").unnest("contributions")
-    profit = pl.when(notional == 0).then(0.0).otherwise(notional * pl.col("actual_return"))
-    actual = (
-        held.join(outcomes, ["horizon", "instrument"])
-        .group_by(key)
-        .agg(actual=pl.when(~profit.has_nulls()).then(profit.sum()))
-    )
-    figures = [*key, "variance", "q01", "q05", "q95", "q99", "shortfall", "actual"]
-    first = ["session_date", "checkpoint", *figures]
-    joined = rows.join(actual, key, maintain_order="left")
-    return of_checkpoint(joined.select(*first, pl.exclude(first)))
+def portfolio_risk(rows: pl.DataFrame) -> pl.DataFrame:
+    """Make the rows of `portfolio_risk` from a checkpoint's risk and its outcomes."""
+    first = ["session_date", "checkpoint", "portfolio", "horizon", "variance"]
+    first += ["q01", "q05", "q95", "q99", "shortfall", "actual"]
+    last = [*_OF_WORST, "actual_variance", "currency", "positions", "notes"]
+    return of_checkpoint(rows.select(*first, pl.exclude(*first, *last))).hstack(rows[last])
 
 
 def forecasts(rows: pl.DataFrame, book: Book, fit_id: pl.Expr, origin: str) -> pl.DataFrame:
@@ -125,10 +118,11 @@ def backtest_risk(rows: pl.DataFrame) -> pl.DataFrame:
     return rows.select(
         *(_BOOK, "session_date", "checkpoint", "portfolio", "horizon", "variance", "q01", "q05"),
         *("q95", "q99", "shortfall", "actual", "gross", "baseline_variance", "horizon_end"),
-        "status",
+        *("status", *_OF_WORST, "currency", "positions"),
     )
 
 
 def risk_scores(rows: pl.DataFrame) -> pl.DataFrame:
     """Make the rows of `risk_scores` from those that a walk gives."""
-    return rows.select(*_OF_BACKTEST, pl.exclude("baseline_beyond_1"), "baseline_beyond_1")
+    last = "baseline_beyond_1", "below_worst_q01", "below_worst_q05"
+    return rows.select(*_OF_BACKTEST, pl.exclude(last), *last)

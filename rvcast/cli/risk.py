@@ -1,7 +1,5 @@
 """`rvcast risk`, and what other commands print about risk."""
 
-import math
-from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -19,14 +17,9 @@ from rvcast.cli.common import (
 from rvcast.pipeline.common.errors import ConfigError, UsageError
 
 if TYPE_CHECKING:
-    import polars as pl
-
-    from rvcast.pipeline.models.risk.checkpoint import CheckpointRisk
-    from rvcast.pipeline.steps.positions import Held
+    from rvcast.pipeline.models.risk.holdings import Holdings
+    from rvcast.pipeline.sources.positions.entries import Listed
     from rvcast.pipeline.workspace.folder import Workspace
-
-_MOST_POSITIONS_SHOWN = 12
-_MOST_PORTFOLIOS_IN_FULL = 6
 
 
 def risk(
@@ -47,6 +40,12 @@ def risk(
             help="A notional, as ES=5e6 or NQ=-4m. Repeat.",
         ),
     ] = None,
+    lots: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=COUNT", help="Contracts, as NQ=10, or of one expiry, as NQU6=-10. Repeat."
+        ),
+    ] = None,
     positions: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A positions file. Default: the book's own.")
     ] = None,
@@ -56,64 +55,75 @@ def risk(
             "--loss-limit", "--limit", metavar="AMOUNT", help="Say how to scale them to this loss."
         ),
     ] = None,
+    preview: Annotated[
+        bool, typer.Option("--preview", help="Compute afresh, even if the checkpoint is on record.")
+    ] = False,
     workspace: WorkspaceOption = None,
 ) -> None:
     """Show how much some positions can lose by the close."""
-    from rvcast.pipeline.sources.positions import parse_amount
-    from rvcast.pipeline.steps.positions import book_positions, typed_positions
+    from rvcast.pipeline.sources.positions.amounts import parse_amount
+    from rvcast.pipeline.steps.positions import listed_as_typed, listed_in_file
 
-    if position and positions:
-        raise UsageError("Give either --position or --positions, not both.")
+    if (position or lots) and positions:
+        raise UsageError("Give either --position and --lots, or --positions, not both.")
     limit = None if loss_limit is None else abs(parse_amount(loss_limit, "--loss-limit"))
     opened = open_workspace(workspace)
     names = list(opened.settings.books) if book is None else [book]
-    if position:
-        held = typed_positions(opened, names, position)
+    if position or lots:
+        listed = listed_as_typed(opened, names, position or (), lots or ())
     else:
-        held = {name: book_positions(opened, name, positions) for name in names}
-    problems = list(dict.fromkeys(problem for each in held.values() for problem in each.problems))
-    names = [name for name, each in held.items() if each.portfolios]
+        listed = {name: listed_in_file(opened, name, positions) for name in names}
+    problems = [problem for each in listed.values() for problem in each.problems]
+    names = [name for name, each in listed.items() if each.entries]
     if not names and not problems:
+        for text in dict.fromkeys(note.text for each in listed.values() for note in each.notes):
+            warn(text)
         raise UsageError(
-            f"There are no positions in {book or 'any book'}. Give --position NAME=AMOUNT or "
-            "--positions FILE, or list some in a file and name it in the book, as "
+            f"There are no positions in {book or 'any book'}. Give --position NAME=AMOUNT, --lots "
+            "NAME=COUNT or --positions FILE, or list some in a file and name it in the book, as "
             'positions = "positions.csv".'
         )
 
     def show(name: str) -> None:
         if name in names:
-            show_risk(opened, name, at, held[name], limit)
+            problems.extend(show_risk(opened, name, at, listed[name], limit, preview=preview))
 
     if len(names) > 1:
         for_each_book(opened, None, show)
     elif names:
         show(names[0])
     if problems:
-        raise ConfigError("\n".join(problems))
+        raise (UsageError if position or lots else ConfigError)("\n".join(dict.fromkeys(problems)))
 
 
 def show_risk(
     workspace: "Workspace",
     name: str,
     at: str | None = None,
-    held: "Held | None" = None,
+    listed: "Listed | None" = None,
     limit: float | None = None,
-) -> None:
-    """Print the risk of some portfolios, or of the book's own."""
+    *,
+    preview: bool = False,
+) -> list[str]:
+    """Print the risk of some portfolios, or of the book's own, and return why any has none."""
     from rvcast.pipeline.market import clock
-    from rvcast.pipeline.market.sessions import next_session
     from rvcast.pipeline.market.times import local, parse_time
-    from rvcast.pipeline.steps.positions import book_positions
+    from rvcast.pipeline.reporting.risk_tables import describe_risk
+    from rvcast.pipeline.steps.positions import held_at, listed_in_file
     from rvcast.pipeline.steps.risk import risk_at
-    from rvcast.pipeline.store.recency import latest_bar, outdated_series
+    from rvcast.pipeline.store.recency import latest_bar
 
     book, out = workspace.book(name), console()
-    portfolios = (held or book_positions(workspace, name)).portfolios
     with progress_bars() as progress:
         progress(f"Forecasting {name}", 0, 0)
         time = None if at is None else parse_time(at, book, lambda: latest_bar(workspace, name))
-        law = risk_at(workspace, name, time)
-    rows = law.risk(portfolios, limit)
+        answer = risk_at(workspace, name, time, preview=preview)
+    law = answer.law
+    held = held_at(workspace, name, listed or listed_in_file(workspace, name), law.checkpoint)
+    if not held.portfolios:
+        return held.problems
+    holdings = law.holdings(held.portfolios)
+    parts = describe_risk(law, holdings, limit)
     close = local(clock.instant(law.labels.horizon_ends[0, 0]), book)[-5:]
     simulated = " (simulated prices)" if workspace.settings.simulated else ""
     out.print(
@@ -121,78 +131,65 @@ def show_risk(
         f"{simulated}",
         style="bold",
     )
-    out.print("Profits if the positions are held, in their own currency: nothing is converted.\n")
-    in_full = len(portfolios) <= _MOST_PORTFOLIOS_IN_FULL
-    to_close = rows.filter(horizon="rest")
-    _show_profits(rows if in_full else to_close)
-    if in_full:
-        _show_contributions(to_close)
-    if limit is not None:
-        _show_scales(to_close, limit)
-    out.print("The shortfall is the mean of the worst 2.5%. Nights and gaps are left out.")
-    is_held = [bool(listed.any()) for listed in portfolios.listed.T]
-    _warn_of_weak_inputs(law, is_held)
-    behind = outdated_series(workspace, name, next_session(book, law.checkpoint).date)
-    if old := [f"{n} ({behind[n]})" for n in compress(book.instruments, is_held) if n in behind]:
-        warn(
-            f"Old history: the last usable session is long past for {', '.join(old)}, so the risk "
-            "may be far off. Ingest the sessions since."
-        )
-
-
-def _amount(value: float, largest: float) -> str:
-    """Write an amount with enough decimals for three digits of the largest beside it."""
-    decimals = max(0, 2 - math.floor(math.log10(largest))) if largest else 0
-    return f"{value:z,.{decimals}f}"
-
-
-def _show_profits(rows: "pl.DataFrame") -> None:
-    columns = {"shortfall": "shortfall", "q01": "1%", "q05": "5%", "q95": "95%", "q99": "99%"}
-    made = table("portfolio", "horizon", *columns.values(), text_columns=2)
-    for row in rows.iter_rows(named=True):
-        amounts = (_amount(row[column], abs(row["q01"])) for column in columns)
-        made.add_row(row["portfolio"], row["horizon"], *amounts)
-    console().print(made, "")
-
-
-def _show_contributions(rows: "pl.DataFrame") -> None:
-    made = table("portfolio", "position", "notional", "shortfall to close", "share", text_columns=2)
-    for name, total, gross, held in rows["portfolio", "shortfall", "gross", "contributions"].rows():
-        lines = [(p["instrument"], _amount(p["notional"], gross), p["contribution"]) for p in held]
-        if len(lines) > _MOST_POSITIONS_SHOWN:
-            lines.sort(key=lambda line: -abs(line[2]))
-            rest = lines[_MOST_POSITIONS_SHOWN - 1 :]
-            lines[-len(rest) :] = [(f"{len(rest)} others", "", sum(line[2] for line in rest))]
-        for instrument, notional, part in lines:
-            share = f"{part / total:z.0%}" if total else ""
-            made.add_row(name, instrument, notional, _amount(part, abs(total)), share)
-    console().print(made, "")
-
-
-def _show_scales(rows: "pl.DataFrame", limit: float) -> None:
-    out = console()
-    for name, scale, for_shortfall in rows["portfolio", "scale", "shortfall_scale"].rows():
-        if scale is None:
-            out.print(f"{name} has no risk, so no scale reaches the limit.")
-            continue
+    if answer.from_record:
         out.print(
-            f"Scale {name} by {_amount(scale, scale)} for a 1% chance of losing "
-            f"{_amount(limit, limit)} by the close, or by {_amount(for_shortfall, for_shortfall)} "
-            "for that shortfall."
+            "This is from the record that was issued then, whose bars may since have been revised "
+            "or undone. --preview computes it afresh."
         )
+    if answer.unfit_record:
+        out.print(
+            "The record of this checkpoint is of other hours or instruments, and is not used."
+        )
+    for part in parts:
+        if isinstance(part, str):
+            out.print(part)
+            continue
+        made = table(*part.columns, text_columns=part.text_columns)
+        for line in part.rows:
+            made.add_row(*line)
+        out.print("", made, "")
+    for text in dict.fromkeys([*held.notes, *(t for own in holdings.remarks() for t in own)]):
+        warn(text)
+    _hint_at_lots(holdings)
+    _warn_of_weak_inputs(workspace, name, holdings)
+    return held.problems
 
 
-def _warn_of_weak_inputs(law: "CheckpointRisk", held: list[bool]) -> None:
-    statuses = law.prices().filter(horizon="rest")["instrument", "status"].filter(held)
-    if stale := statuses.filter(status="stale")["instrument"].to_list():
+def _hint_at_lots(holdings: "Holdings") -> None:
+    """A whole notional that is less than the price itself was probably meant as contracts."""
+    held = holdings.held
+    for position, price in zip(held.positions, holdings.prices[0, held.columns], strict=True):
+        size, least = position.notional, max(price, price * (position.per_point or 0) / 100)
+        if size and size.is_integer() and abs(size) < least:
+            warn(
+                f"{position.name} is a notional of {size:,.0f} in money. For that many contracts, "
+                f'give --lots {position.name}={size:.0f}, or a column "quantity".'
+            )
+            return
+
+
+def _warn_of_weak_inputs(workspace: "Workspace", name: str, holdings: "Holdings") -> None:
+    from rvcast.pipeline.models.risk.labels import STATUSES
+    from rvcast.pipeline.store.recency import outdated_series
+
+    labels = holdings.labels
+    held = sorted(set(holdings.owners[holdings.held.listed.any(0)]))
+    status = {labels.instruments[column]: STATUSES[labels.status[0, column]] for column in held}
+    if stale := [each for each in status if status[each] == "stale"]:
         warn(
             f"Stale: the newest bar of {', '.join(stale)} is missing or in doubt, so the profit "
             "counts from the last good one."
         )
-    if young := statuses.filter(status="young")["instrument"].to_list():
+    if young := [each for each in status if status[each] == "young"]:
         warn(f"Little history: the risk of {', '.join(young)} is mostly guessed from the book's.")
-    if "open" in statuses["status"]:
+    if "open" in status.values():
         warn("This is the open: the gap from the previous close is not part of these figures.")
+    behind = outdated_series(workspace, name, labels.dates[0].item())
+    if old := [f"{each} ({behind[each]})" for each in status if each in behind]:
+        warn(
+            f"Old history: the last usable session is long past for {', '.join(old)}, so the risk "
+            "may be far off. Ingest the sessions since."
+        )
 
 
 def show_record(workspace: "Workspace", name: str) -> None:

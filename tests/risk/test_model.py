@@ -6,13 +6,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from rvcast.pipeline.common.errors import UsageError
 from rvcast.pipeline.market.quality import Quality
 from rvcast.pipeline.models.adaptive.learner import Hindcast
 from rvcast.pipeline.models.origins import Origins
+from rvcast.pipeline.models.risk.labels import STATUSES
 from rvcast.pipeline.models.risk.model import RiskLearner
-from rvcast.pipeline.models.risk.portfolio_rows import STATUSES
-from rvcast.pipeline.models.risk.portfolios import portfolios_of
 from rvcast.pipeline.models.risk.tails import LEVELS, learn_tails, standard_figures
 from tests.grids import grid_of
 
@@ -182,20 +180,3 @@ def test_a_lagging_feed_keeps_its_last_price_and_co_moves_only_from_now():
     assert stale.law.covariance()[0, 1, 0, 1] == pytest.approx(
         fresh.law.covariance()[0, 1, 0, 1], rel=0.1
     )
-
-
-@pytest.mark.parametrize(
-    ("given", "message"),
-    [
-        ({"EZ": 1}, "not an instrument"),
-        ({"ES": float("nan")}, "finite number"),
-        ({"ES": "5e6"}, "finite number"),
-        ({"ES": 1e200}, "finite number"),
-        ({"pair": {}}, "no positions"),
-        ({"pair": {"ES": 1}, "NQ": 2}, "not an instrument"),
-        ([1, 2], "by instrument"),
-    ],
-)
-def test_positions_that_cannot_be_used_are_refused(given, message):
-    with pytest.raises(UsageError, match=message):
-        portfolios_of(given, ("ES", "NQ"))

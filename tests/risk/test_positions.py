@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from rvcast.pipeline.common.errors import UsageError
-from rvcast.pipeline.sources.positions import parse_amount
-from rvcast.pipeline.steps.positions import book_positions, typed_positions
+from rvcast.pipeline.sources.positions.amounts import parse_amount
+from rvcast.pipeline.steps.positions import book_positions, listed_as_typed
 from tests.support import empty_workspace
 
 CONFIG = """
@@ -48,7 +48,7 @@ def read(desk, content, book="us"):
         "portfolio,instrument,quantity,point_value\npair,ES,20,50\npair,NQ,-10,20\n",
         "portfolio,instrument,notional,quantity,point_value\npair,ES,5e6,,\npair,NQ,,-10,20\n",
         HEADER + 'pair,es,"$5,000,000"\n\npair, NQH5 ,"(4,000,000)"\nTotal,,1000000\n',
-        HEADER + "pair,E-mini,2e6\npair,NQ,-4e6\npair,ESM5,3e6\npair,CL,0\n",
+        HEADER + "pair,E-mini,2e6\npair,NQ,-4e6\npair,ES,3e6\npair,CL,0\n",
         "Notional;Symbol;Account\r\n5.000.000,00;ES;pair\r\n-4.000.000,00;NQ;pair".encode("utf-16"),
         "Account,Symbol,Side,Qty,Multiplier\npair,ES,Long,20,50\npair,NQ,Short,10,20\n",
         "Account,Symbol,Qty,Market Value\npair,ES,20,5000000\npair,NQ,-10,4000000\n",
@@ -78,7 +78,7 @@ def test_each_form_gives_the_same_pair(desk, content):
         ("instrument,quantity,point_value\nES,-1,-50\n", "above zero"),
         ("instrument,notional,side\nES,1,sideways\n", "long or short"),
         ("instrument,notional,side\nES,-1,long\n", "negative"),
-        ("instrument,notional,currency\nES,1,USD\nNQ,1,EUR\n", "converts nothing"),
+        ("instrument,notional,currency\nES,1,USD\nNQ,1,EUR\n", "without a rate"),
     ],
 )
 def test_a_bad_file_is_reported_and_gives_no_portfolio(desk, content, message):
@@ -104,11 +104,12 @@ def test_the_file_is_read_afresh_even_if_its_size_and_time_are_the_same(desk):
 
 
 def test_typed_positions_find_their_book(desk):
-    [(name, held)] = typed_positions(desk, ["eu", "us"], ["nq=-4m", "ES=5,000,000"]).items()
-    assert (name, held.portfolios.notionals.tolist()) == ("us", [[5e6, -4e6]])
+    [(name, listed)] = listed_as_typed(desk, ["eu", "us"], ["nq=-4m", "ES=5,000,000"]).items()
+    assert name == "us"
+    assert [(e.instrument, e.value) for e in listed.entries] == [("NQ", -4e6), ("ES", 5e6)]
     for texts, message in ((["ES=1", "DAX=1"], "within one book"), (["ES"], "NAME=AMOUNT")):
         with pytest.raises(UsageError, match=message):
-            typed_positions(desk, ["eu", "us"], texts)
+            listed_as_typed(desk, ["eu", "us"], texts)
 
 
 @pytest.mark.parametrize("text", ["", "1,5", "nan", "inf", "1e999", "5 apples", "m"])

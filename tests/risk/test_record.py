@@ -49,15 +49,18 @@ def test_scores_match_a_sum_by_hand():
         {
             "session_date": [first, first, first, first + timedelta(1)],
             "actual": [-4.0, 0.0, None, 2.5],
+            "actual_worst": [-4.0, -3.0, None, 0.0],
             "actual_variance": [2.0, 0.0, None, 1.0],
         }
     ).with_columns(
         **{key: pl.lit(key) for key in ("kind", "name", "horizon")},
         **{"q01": -3.0, "q05": -2.0, "q95": 2.0, "q99": 3.0},
+        **{"worst_q01": -3.5, "worst_q05": -2.5},
         variance=1.0,
         baseline_variance=4.0,
     )
     day = score_risk(rows).row(0, named=True)
+    assert (day["below_worst_q01"], day["below_worst_q05"]) == (1, 2)
     assert [day[key] for key in ("forecasts", "below_q01", "below_q05", "above_q95")] == [
         2,
         1,

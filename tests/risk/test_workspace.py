@@ -14,6 +14,10 @@ from rvcast.cli.risk import show_record
 from rvcast.pipeline.common.errors import ConfigError, UsageError
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.market.sessions import checkpoints, session_on
+from rvcast.pipeline.models.risk.checkpoint import SCALES
+from rvcast.pipeline.sources.files.symbols import Symbols
+from rvcast.pipeline.sources.positions.market import Market
+from rvcast.pipeline.sources.positions.valuation import held_in_python
 from rvcast.pipeline.sources.simulated import simulate
 from rvcast.pipeline.steps.backtest import Schedule, backtest
 from rvcast.pipeline.steps.checkpoint import issue
@@ -32,7 +36,7 @@ lots,DAX,,-8,25
 """
 FIRST, DAY = date(2025, 2, 24), date(2025, 4, 11)  # 35 sessions
 NOON, CLOSE = at(f"{DAY} 12:00"), at(f"{DAY} 17:00")
-FIGURES = ["variance", "q01", "q05", "q95", "q99", "shortfall"]
+FIGURES = ["variance", "q01", "q05", "q95", "q99", "shortfall", "worst_q01", "worst_q05"]
 
 
 def desk_with(folder, edit=lambda bars: bars):
@@ -65,6 +69,12 @@ def at_noon(desk, view, order="ALL"):
 
 def closes(desk, time):
     return dict(query(desk, "SELECT instrument, close FROM bars WHERE ts = ?", [time]).rows())
+
+
+def risk_of(desk, law, notionals, limit=None):
+    book = desk.book("eu")
+    held = held_in_python(notionals, None, book, Market(), Symbols(book.instruments, {}))
+    return law.risk(law.holdings(held.portfolios), limit)
 
 
 def run(desk, *arguments):
@@ -126,7 +136,9 @@ def test_contributions_add_up(desk):
 
 
 def test_the_backtest_is_the_live_path_and_scores_as_it_does(desk):
-    columns = ", ".join(["checkpoint, portfolio, horizon, actual, baseline_variance", *FIGURES])
+    columns = ", ".join(
+        ["checkpoint, portfolio, horizon, actual, actual_worst, baseline_variance", *FIGURES]
+    )
     live, replayed = (
         query(desk, f"SELECT {columns} FROM {view} WHERE session_date = ? ORDER BY ALL", [DAY])
         for view in ("portfolio_risk", "backtest_risk")
@@ -162,30 +174,30 @@ def test_outcomes_follow_a_revised_bar_and_outlive_a_change_of_hours(own_desk):
 
 
 def test_any_positions_are_answered_from_the_record_or_afresh(desk):
-    law, spread = risk_at(desk, "eu", NOON), {"spread": {"FTSE": 1e6, "DAX": -1e6}}
+    law, spread = risk_at(desk, "eu", NOON).law, {"spread": {"FTSE": 1e6, "DAX": -1e6}}
     for view, rows in (
-        ("portfolio_risk", law.risk(spread)),
+        ("portfolio_risk", risk_of(desk, law, spread)),
         ("forecast_prices", law.prices()),
         ("forecast_covariances", law.covariances()),
     ):
         stored = at_noon(desk, view)
         stored = stored.filter(portfolio="spread") if "portfolio" in rows.columns else stored
         assert_frame_equal(rows, stored[rows.columns], check_row_order=False, rel_tol=1e-12)
-    soon = risk_at(desk, "eu", NOON + timedelta(minutes=7))
+    soon = risk_at(desk, "eu", NOON + timedelta(minutes=7)).law
     assert soon.checkpoint == NOON + timedelta(minutes=5)
     np.testing.assert_allclose(soon.covariance(), law.covariance(), rtol=0.3)
     assert query(desk, "SELECT count(DISTINCT checkpoint) FROM forecasts").item() == 5
 
 
 def test_scaled_positions_meet_the_loss_limit(desk):
-    law = risk_at(desk, "eu", NOON)
-    asked = law.risk({"FTSE": 5e6, "DAX": -4e6}, loss_limit=25_000).row(0, named=True)
-    for scale, figure in ((asked["scale"], "q01"), (asked["shortfall_scale"], "shortfall")):
-        scaled = law.risk({"FTSE": 5e6 * scale, "DAX": -4e6 * scale})
+    law = risk_at(desk, "eu", NOON).law
+    asked = risk_of(desk, law, {"FTSE": 5e6, "DAX": -4e6}, 25_000).row(0, named=True)
+    for scale, figure in SCALES.items():
+        scaled = risk_of(desk, law, {"FTSE": 5e6 * asked[scale], "DAX": -4e6 * asked[scale]})
         assert scaled[figure][0] == pytest.approx(-25_000)
-    assert law.risk({"FTSE": 0}, loss_limit=1)["scale"].is_null().all()
+    assert risk_of(desk, law, {"FTSE": 0}, 1)["scale"].is_null().all()
     with pytest.raises(UsageError, match="above zero"):
-        law.risk({"FTSE": 1}, loss_limit=0)
+        risk_of(desk, law, {"FTSE": 1}, 0)
 
 
 def test_the_command_prints_the_stored_figures(desk, capsys):

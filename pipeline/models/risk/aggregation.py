@@ -12,10 +12,8 @@ import numpy as np
 
 from rvcast.pipeline.common.arrays import Floats, Ints
 from rvcast.pipeline.market.grid import Grid, running_sum
+from rvcast.pipeline.models.risk.constants import RISK
 
-_LONG_STEPS = 12
-_SESSIONS, _HALF_LIFE = 250, 100
-_PRIOR_SESSIONS = 15  # The weight of the prior, by which every ratio is 1.
 _RIDGE = 1e-4  # A portfolio whose legs cancel to within this has a ratio of 1.
 
 
@@ -30,21 +28,21 @@ class Aggregation:
     @classmethod
     def of(cls, history: Grid, correlation: Floats) -> Self:
         """Estimate from the end of a history, whose steps have about this correlation (n, n)."""
-        recent = history.sessions(slice(-_SESSIONS, None))
+        recent = history.sessions(slice(-RISK.ratio_sessions, None))
         observed = recent.observed
         returns = np.where(observed, recent.returns, 0)
         sessions, steps, count = returns.shape
         total = np.einsum("skj,skj->sj", returns, returns)
-        weight = 0.5 ** (np.arange(sessions)[::-1, None] / _HALF_LIFE) * observed.mean(1)
+        weight = 0.5 ** (np.arange(sessions)[::-1, None] / RISK.ratio_half_life) * observed.mean(1)
         returns *= np.sqrt(weight / np.where(total > 0, total, np.inf))[:, None]
 
         # Each step falls in as many overlapping sums as a sum has steps: Bartlett's estimator.
-        length = max(2, min(_LONG_STEPS, steps // 3))
+        length = max(2, min(RISK.long_steps, steps // 3))
         ends, path = np.arange(1, steps + length), running_sum(returns)
         sums = path[:, np.minimum(ends, steps)] - path[:, np.maximum(ends - length, 0)]
         sums, returns = sums.reshape(-1, count), returns.reshape(-1, count)
         values, vectors = np.linalg.eigh(correlation)
-        prior = _PRIOR_SESSIONS * (vectors * np.maximum(values, _RIDGE)) @ vectors.T
+        prior = RISK.ratio_prior * (vectors * np.maximum(values, _RIDGE)) @ vectors.T
         return cls(returns.T @ returns + prior, sums.T @ sums / length + prior, length)
 
     def long_ratio(self, exposures: Floats) -> Floats:

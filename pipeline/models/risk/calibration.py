@@ -4,19 +4,13 @@ import numpy as np
 
 from rvcast.pipeline.common.arrays import Floats, Ints
 from rvcast.pipeline.models.risk.aggregation import Aggregation
+from rvcast.pipeline.models.risk.constants import RISK
 from rvcast.pipeline.models.risk.correlation import tilt, turbulence
 from rvcast.pipeline.models.risk.probes import Probes, first_legs
 from rvcast.pipeline.models.risk.tails import learn_tails
 from rvcast.pipeline.models.risk.windows import Windows
 
-_TILT_HALF_LIFE, _TAILS_HALF_LIFE = 250, 500  # In sessions.
-_PRIOR_TILT, _PRIOR_TILT_PRECISION = 0.25, 6.0
 _SCORING_ROUNDS = 3
-_LARGEST_SURPRISE = 15.0  # Realized over forecast variance: one crash must not set the tilt.
-# Of the kernels that pool windows: for the tilt, and for the size and the shape of the tails.
-_TILT_WIDTH, _SIZE_WIDTH, _SHAPE_WIDTH = 0.5, 0.45, 2.5
-# Two legs that are more alike than this are one instrument, and their difference says nothing.
-_COPIES = 0.999
 
 
 class Calibration:
@@ -29,7 +23,7 @@ class Calibration:
         self._valid = probes.valid & known
         self._deviation = np.where(self._valid, np.sqrt(np.abs(mean)) * probes.holdings, 1)
         self._legs = a, b = (first := first_legs(mean.shape[-1])), first + 1
-        distinct = np.abs(probes.pair_terms[..., 0, :]) < _COPIES
+        distinct = np.abs(probes.pair_terms[..., 0, :]) < RISK.copies
         counted = self._valid[..., a] & self._valid[..., b] & distinct
         # Pairs overlap and move together, so m of them are worth about √m.
         self._pair_weights = counted / np.sqrt(max(len(a), 1))
@@ -38,23 +32,23 @@ class Calibration:
         """Return (W,) intercepts of log(1 + κ), by Fisher scoring of the pairs' QLIKE loss."""
         first, second = (self._deviation[..., leg] for leg in self._legs)
         squares, product = first**2 + second**2, 2 * first * second
-        weights = self._pair_weights * self._recency(_TILT_HALF_LIFE)
-        kernel = self._windows.kernel(self._windows, _TILT_WIDTH)
-        intercepts = np.full(len(kernel), _PRIOR_TILT)
+        weights = self._pair_weights * self._recency(RISK.tilt_half_life)
+        kernel = self._windows.kernel(self._windows, RISK.tilt_width)
+        intercepts = np.full(len(kernel), RISK.prior_tilt)
         for _ in range(_SCORING_ROUNDS):
             correlation, slope = self._pair_correlation(intercepts)
             score, information = np.zeros((2, len(kernel)))
             for side, sign in enumerate((1, -1)):
                 variance = squares + sign * product * correlation
                 realized = self._probes.realized[..., side, :]
-                surprise = np.minimum(realized / variance, _LARGEST_SURPRISE)
+                surprise = np.minimum(realized / variance, RISK.largest_surprise)
                 gradient = sign * product * slope / variance
                 weighted = weights * gradient
                 score += np.einsum("schm,schm->ch", weighted, surprise - 1).ravel()
                 information += np.einsum("schm,schm->ch", weighted, gradient).ravel()
             evidence = kernel @ (information * intercepts + score)
-            intercepts = (evidence + _PRIOR_TILT_PRECISION * _PRIOR_TILT) / (
-                kernel @ information + _PRIOR_TILT_PRECISION
+            intercepts = (evidence + RISK.prior_tilt_precision * RISK.prior_tilt) / (
+                kernel @ information + RISK.prior_tilt_precision
             )
         return intercepts
 
@@ -62,7 +56,7 @@ class Calibration:
         """Return (W, 3, 3) tables of tails, for horizons of these numbers of steps (C, H)."""
         probes, (a, b) = self._probes, self._legs
         standard = np.where(self._valid, probes.returns / self._deviation, 0)
-        reach, recency = aggregation.reach(steps)[..., None], self._recency(_TAILS_HALF_LIFE)
+        reach, recency = aggregation.reach(steps)[..., None], self._recency(RISK.tails_half_life)
 
         variance = probes.market_variance(self._kappa(intercepts))[..., None]
         variance = variance * (1 + reach * (aggregation.long_ratio(probes.factor)[..., None] - 1))
@@ -82,7 +76,9 @@ class Calibration:
 
     def _learn(self, outcomes: Floats, weights: Floats) -> Floats:
         windows, count = self._windows, len(self._windows.points)
-        near, far = (windows.kernel(windows, width) for width in (_SIZE_WIDTH, _SHAPE_WIDTH))
+        near, far = (
+            windows.kernel(windows, width) for width in (RISK.size_width, RISK.shape_width)
+        )
         outcomes, weights = (np.moveaxis(x, 0, 2).reshape(count, -1) for x in (outcomes, weights))
         return learn_tails(outcomes, weights, near, far)
 
@@ -91,7 +87,7 @@ class Calibration:
 
     def _pair_correlation(self, intercepts: Floats) -> tuple[Floats, Floats]:
         correlation, slope = self._probes.pair_correlation(self._kappa(intercepts))
-        return np.clip(correlation, -_COPIES, _COPIES), slope
+        return np.clip(correlation, -RISK.copies, RISK.copies), slope
 
     def _recency(self, half_life: float) -> Floats:
         ages = np.arange(len(self._valid))[::-1, None, None, None]

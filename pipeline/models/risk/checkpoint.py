@@ -13,17 +13,23 @@ from rvcast.pipeline.market import clock
 from rvcast.pipeline.market.columns import INSTANT
 from rvcast.pipeline.market.sessions import Session
 from rvcast.pipeline.models.risk.aggregation import Aggregation
+from rvcast.pipeline.models.risk.holdings import Holdings
+from rvcast.pipeline.models.risk.labels import STATUSES, Labels
 from rvcast.pipeline.models.risk.law import ReturnLaw
 from rvcast.pipeline.models.risk.model import RiskForecast
-from rvcast.pipeline.models.risk.portfolio_rows import (
-    STATUSES,
-    Labels,
-    portfolio_rows,
-)
-from rvcast.pipeline.models.risk.portfolios import Notionals, Portfolios, is_amount, portfolios_of
+from rvcast.pipeline.models.risk.portfolio_rows import portfolio_rows
+from rvcast.pipeline.models.risk.portfolios import Portfolios
 from rvcast.pipeline.models.risk.tails import QUANTILES, TAIL_SHAPE
 from rvcast.pipeline.models.risk.triangles import lower_triangle, symmetric
 from rvcast.pipeline.models.spec import Spec
+
+SCALES = {
+    "scale": "q01",
+    "shortfall_scale": "shortfall",
+    "worst_scale": "worst_q01",
+    "worst_q05_scale": "worst_q05",
+}
+"""The factors that a loss limit gives, each with the figure that it brings to the limit."""
 
 
 def risk_tables(
@@ -63,9 +69,9 @@ def risk_tables(
     )
     if not held:
         return {"risk_laws": laws}
-    notionals = held.valued(made.prices)
-    extra = {"baseline_variance": made.baseline_of(notionals)}
-    rows = portfolio_rows(law, held, notionals, labels, extra, contributions=True)
+    holdings = Holdings.of(held, labels, made.prices, law.variances)
+    extra = {"baseline_variance": made.baseline_of(holdings)}
+    rows = portfolio_rows(law, holdings, extra, in_detail=True)
     return {"risk_laws": laws, "portfolios": rows}
 
 
@@ -152,33 +158,35 @@ class CheckpointRisk:
             nan_to_null=True,
         )
 
-    def risk(
-        self, positions: Notionals | Portfolios, loss_limit: float | None = None
-    ) -> pl.DataFrame:
-        """Return the rows of `portfolio_risk` for these positions, without their outcomes.
-
-        With a `loss_limit`, `scale` is the factor on every position at which the limit is lost
-        with a chance of 1%, and `shortfall_scale` the one at which it is the expected shortfall.
-        Each is null for a portfolio that has no risk.
-        """
-        if not isinstance(positions, Portfolios):
-            positions = portfolios_of(positions, self.instruments)
-        if not positions:
-            raise UsageError(f'Give some positions, as in {{"{self.instruments[0]}": 5e6}}.')
-        if loss_limit is not None and not (is_amount(loss_limit) and loss_limit > 0):
-            raise UsageError(f"A loss limit is an amount above zero, not {loss_limit!r}.")
-        notionals = positions.valued(self.last_prices[None])
-        for column in np.flatnonzero(np.isnan(notionals).any((0, 1))):
+    def holdings(self, held: Portfolios) -> Holdings:
+        """Value some portfolios at this checkpoint. Raises RvcastError if a price is lacking."""
+        holdings = Holdings.of(held, self.labels, self.last_prices[None], self.law.variances)
+        for column in np.flatnonzero(np.isnan(holdings.notionals).any((0, 1))):
             raise RvcastError(
-                f"{self.instruments[column]} has no price yet, so its contracts cannot be valued. "
-                "Ingest its bars, or give the position as a notional."
+                f"{held.legs[column].instrument} has no price yet, so its contracts cannot be "
+                "valued. Ingest its bars, or give the position as a notional."
             )
-        rows = portfolio_rows(self.law, positions, notionals, self.labels, {}, contributions=True)
+        return holdings
+
+    def risk(
+        self,
+        holdings: Holdings,
+        loss_limit: float | None = None,
+        extra: dict[str, Floats] | None = None,
+    ) -> pl.DataFrame:
+        """Return the rows of `portfolio_risk`, with `extra` columns (1, H, P) such as outcomes.
+
+        A `loss_limit` adds the columns of SCALES: the factor on every position at which that figure
+        is a loss of the limit. Each is null for a portfolio that has no risk.
+        """
+        rows = portfolio_rows(self.law, holdings, extra or {}, in_detail=True).drop("legs")
         if loss_limit is None:
             return rows
+        if loss_limit <= 0:
+            raise UsageError(f"A loss limit is an amount above zero, not {loss_limit:g}.")
         return rows.with_columns(
-            pl.when(pl.col(loss) < 0).then(-float(loss_limit) / pl.col(loss)).alias(name)
-            for name, loss in (("scale", "q01"), ("shortfall_scale", "shortfall"))
+            pl.when(pl.col(loss) < 0).then(-loss_limit / pl.col(loss)).alias(name)
+            for name, loss in SCALES.items()
         )
 
     def _place(self, horizon: str) -> int:

@@ -16,13 +16,9 @@ from rvcast.pipeline.common.arrays import Floats
 from rvcast.pipeline.market.grid import Grid, running_sum
 from rvcast.pipeline.market.quality import Quality
 from rvcast.pipeline.models.origins import Origins
+from rvcast.pipeline.models.risk.constants import RISK
 from rvcast.pipeline.models.risk.predictors import RiskPredictors, tempered
 
-_TODAY_WEIGHT = 1.2  # Of a whole session of fresh steps, against 1 for all past sessions.
-_TODAY_MEMORY = 0.5  # The share of a session over which a step's weight falls by a factor of e.
-# log(1 + κ) per unit of log variance above that of the blended sample, and above the year's.
-_SLOPE_ON_SAMPLE, _SLOPE_ON_YEAR = 0.3, 0.25
-_LARGEST_LOG_TILT = 2.0
 # No eigenvalue is below this, so a matrix stays positive definite in single precision.
 _RIDGE = 4e-6
 
@@ -50,20 +46,24 @@ class Blend:
         standard = tempered(returns / np.sqrt(np.nan_to_num(level, nan=1))[:, None], known)
 
         age = np.maximum(origins.step[:, None] - 1 - steps, 0) / regular
-        weights = (_TODAY_WEIGHT / regular * np.exp(-age / _TODAY_MEMORY))[..., None] * known
+        weights = (RISK.today_weight / regular * np.exp(-age / RISK.today_memory))[
+            ..., None
+        ] * known
         weighted = (standard * weights).swapaxes(1, 2)
         # Entry (i, j) is the variance of i over the steps that it shares with j.
         squares = 1 + (weighted * standard.swapaxes(1, 2)) @ known
         products = past.correlation[session] + weighted @ standard
         sample = level * np.einsum("bjj->bj", squares) / (1 + weights.sum(1))
-        calm = _SLOPE_ON_SAMPLE * np.log(sample) + _SLOPE_ON_YEAR * np.log(past.year_level[session])
+        calm = RISK.slope_on_sample * np.log(sample) + RISK.slope_on_year * np.log(
+            past.year_level[session]
+        )
         running = np.broadcast_to(
             running_sum(shape)[..., None], (len(today), len(steps) + 1, level.shape[1])
         )
         return cls(
             products / np.sqrt(squares * squares.swapaxes(1, 2)),
             origins.ahead(running),
-            calm / (_SLOPE_ON_SAMPLE + _SLOPE_ON_YEAR),
+            calm / (RISK.slope_on_sample + RISK.slope_on_year),
         )
 
     def matrices(self, mean: Floats, intercept: Floats) -> Floats:
@@ -91,9 +91,9 @@ def turbulence(mean: Floats, span: Floats, calm: Floats) -> Floats:
     excess = np.log(mean / span) - calm[..., None, :]
     known = np.isfinite(excess)
     average = np.where(known, excess, 0).sum(-1) / np.maximum(known.sum(-1), 1)
-    return np.asarray((_SLOPE_ON_SAMPLE + _SLOPE_ON_YEAR) * average)
+    return np.asarray((RISK.slope_on_sample + RISK.slope_on_year) * average)
 
 
 def tilt(log_factor: Floats) -> Floats:
     """Return κ from log(1 + κ), within bounds."""
-    return np.expm1(np.clip(log_factor, -_LARGEST_LOG_TILT, _LARGEST_LOG_TILT))
+    return np.expm1(np.clip(log_factor, -RISK.largest_log_tilt, RISK.largest_log_tilt))

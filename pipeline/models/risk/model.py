@@ -11,16 +11,17 @@ from rvcast.pipeline.models.adaptive.learner import Hindcast
 from rvcast.pipeline.models.origins import Origins
 from rvcast.pipeline.models.risk.aggregation import Aggregation
 from rvcast.pipeline.models.risk.calibration import Calibration
+from rvcast.pipeline.models.risk.constants import RISK
 from rvcast.pipeline.models.risk.correlation import Blend
+from rvcast.pipeline.models.risk.holdings import Holdings
+from rvcast.pipeline.models.risk.labels import STATUSES
 from rvcast.pipeline.models.risk.law import ReturnLaw
-from rvcast.pipeline.models.risk.portfolio_rows import STATUSES
 from rvcast.pipeline.models.risk.predictors import CorrelationHistory, RiskPredictors
 from rvcast.pipeline.models.risk.probes import Probes
 from rvcast.pipeline.models.risk.tails import TAIL_SHAPE
 from rvcast.pipeline.models.risk.windows import Windows
 
 _SESSIONS_AT_ONCE = 32
-_INTERPOLATION_WIDTH = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +47,12 @@ class RiskForecast:
         """Return (B, H, n) variances of the instruments by the baseline."""
         return np.asarray(np.einsum("bjj->bj", self.baseline)[:, None] * self.baseline_share)
 
-    def baseline_of(self, notionals: Floats) -> Floats:
-        """Return (B, H, P) variances by the baseline, of portfolios (B, P, n)."""
-        scaled = notionals[:, None] * np.sqrt(self.baseline_share)[:, :, None]
-        return np.asarray(((scaled @ self.baseline[:, None]) * scaled).sum(-1))
+    def baseline_of(self, holdings: Holdings) -> Floats:
+        """Return (B, H, P) variances by the baseline, which borrows the model's spreads."""
+        outright, own = holdings.spreads.split(holdings.notionals)
+        scaled = outright * np.sqrt(self.baseline_share)[:, :, None]
+        of_spreads = (own * holdings.notionals[:, None, :, scaled.shape[-1] :]).sum(-1)
+        return np.asarray(((scaled @ self.baseline[:, None]) * scaled).sum(-1) + of_spreads)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +68,7 @@ class RiskForecaster:
         fitted, past = self.parameters, self.predictors
         blend, cells = Blend.at(past, today, origins), origins.end.shape
         windows = Windows.of(origins, today.slots, past.shape.shape[1])
-        weights = windows.kernel(fitted.windows, _INTERPOLATION_WIDTH)
+        weights = windows.kernel(fitted.windows, RISK.interpolation_width)
         law = ReturnLaw(
             mean,
             blend.matrices(mean, (weights @ fitted.intercepts).reshape(cells)),

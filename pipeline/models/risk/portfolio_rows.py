@@ -1,85 +1,78 @@
 """The rows of `portfolio_risk`, as the live checkpoint, the backtest and `risk()` all make them."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import polars as pl
 
 from rvcast.pipeline.common.arrays import Floats, Ints
-from rvcast.pipeline.market.columns import INSTANT
-from rvcast.pipeline.market.grid import Dates
+from rvcast.pipeline.models.risk.holdings import Holdings
+from rvcast.pipeline.models.risk.labels import STATUSES
 from rvcast.pipeline.models.risk.law import ReturnLaw
-from rvcast.pipeline.models.risk.portfolios import Portfolios
 from rvcast.pipeline.models.risk.tails import QUANTILES
-
-STATUSES = ("ok", "open", "young", "stale")
-"""From best to worst: all is well, the price is the previous close, the instrument has almost no
-history, or its feed lags. A portfolio has the worst status among its positions."""
-
-
-@dataclass(frozen=True, eq=False)
-class Labels:
-    """What names the cells of a law of B origins, H horizons and n instruments."""
-
-    instruments: tuple[str, ...]
-    horizons: tuple[str, ...]
-    dates: Dates  # (B,)
-    checkpoints: Ints  # (B,) in microseconds
-    horizon_ends: Ints  # (B, H)
-    status: Ints  # (B, n) places in STATUSES
-
-    def keys(self, origin: Ints, horizon: Ints) -> dict[str, pl.Series]:
-        """Return the columns that name the rows at these places."""
-        return {
-            "session_date": pl.Series(self.dates[origin].astype(np.int32)).cast(pl.Date),
-            "checkpoint": pl.Series(self.checkpoints[origin]).cast(INSTANT),
-            "horizon": pl.Series(self.horizons).gather(horizon),
-            "horizon_end": pl.Series(self.horizon_ends[origin, horizon]).cast(INSTANT),
-        }
+from rvcast.pipeline.models.risk.worst import WORST
 
 
 def portfolio_rows(
-    law: ReturnLaw,
-    held: Portfolios,
-    notionals: Floats,
-    labels: Labels,
-    extra: dict[str, Floats],
-    *,
-    contributions: bool = False,
+    law: ReturnLaw, holdings: Holdings, extra: dict[str, Floats], *, in_detail: bool = False
 ) -> pl.DataFrame:
     """Return a row for each origin, portfolio and horizon, with `extra` columns (B, H, P).
 
-    A portfolio that cannot be valued in full, since `notionals` (B, P, n) has a NaN, has no rows.
+    A portfolio that cannot be valued in full has no rows. The rows of a single checkpoint can be
+    `in_detail`, with `contributions`, `legs` and `notes`.
     """
-    figures = law.portfolios(np.nan_to_num(notionals))
+    held, labels, notionals = holdings.held, holdings.labels, holdings.notionals
+    figures = law.portfolios(np.nan_to_num(notionals), holdings.spreads)
     valued = np.isfinite(notionals.sum(-1, keepdims=True)).repeat(len(labels.horizons), -1)
     origin, portfolio, horizon = np.nonzero(valued)
     cells = origin, horizon, portfolio
-    status = np.where(held.listed, labels.status[:, None], 0).max(-1)
     columns = {
         "variance": figures.variance[cells],
         **dict(zip(QUANTILES, figures.quantiles[cells].T, strict=True)),
         "shortfall": figures.shortfall[cells],
         "gross": np.abs(notionals).sum(-1)[origin, portfolio],
+        **dict(zip(WORST, figures.worst[cells].T, strict=True)),
         **{name: values[cells] for name, values in extra.items()},
     }
+    words = {"currency": held.currencies, "positions": held.described()}
     keys = labels.keys(origin, horizon)
     rows = {
         **{name: keys.pop(name) for name in ("session_date", "checkpoint")},
         "portfolio": pl.Series(held.names, dtype=pl.String).gather(portfolio),
         **keys,
         **{name: pl.Series(values, nan_to_null=True) for name, values in columns.items()},
-        "status": pl.Series(STATUSES).gather(status[origin, portfolio]),
+        "status": pl.Series(STATUSES).gather(holdings.status()[origin, portfolio]),
+        **{name: pl.Series(own, dtype=pl.String).gather(portfolio) for name, own in words.items()},
     }
-    if contributions:
-        row, column = np.nonzero(held.listed[portfolio])
-        positions = {
-            "instrument": pl.Series(labels.instruments).gather(column),
-            "notional": notionals[origin, portfolio][row, column],
-            "contribution": figures.contributions[cells][row, column],
-        }
-        grouped = pl.DataFrame(positions).to_struct().to_frame("contributions")
-        rows["contributions"] = grouped.group_by(pl.Series("row", row), maintain_order=True).all()[
-            "contributions"
-        ]
+    if in_detail:
+        notes = [[*a, *b] for a, b in zip(held.notes, holdings.remarks(), strict=True)]
+        rows["notes"] = pl.Series(notes, dtype=pl.List(pl.String)).gather(portfolio)
+        rows |= _by_leg(holdings, portfolio, figures.contributions[cells])
     return pl.DataFrame(rows)
+
+
+def _by_leg(holdings: Holdings, portfolio: Ints, contributions: Floats) -> dict[str, pl.Series]:
+    """Return the lists `contributions` and `legs`, for rows of these portfolios."""
+    held, owners, [is_series] = holdings.held, holdings.owners, holdings.is_series
+    row, column = np.nonzero(held.listed[portfolio])
+    instruments, contracts, names = np.array(held.legs, dtype=object).T
+    # An expiry goes by its instrument's name while it is the leader, and the only one held.
+    is_alone = held.listed.astype(int) @ (owners[:, None] == owners) == 1
+    shown = np.asarray(np.where(is_alone & is_series, instruments, names))[portfolio[row], column]
+
+    def of_expiries(values: list[object], kind: type[pl.DataType]) -> pl.Series:
+        own = [None if plain else value for plain, value in zip(is_series, values, strict=True)]
+        return pl.Series(own, dtype=kind).gather(column)
+
+    positions = {
+        "instrument": pl.Series(shown.tolist(), dtype=pl.String),
+        "notional": holdings.notionals[0, portfolio[row], column],
+        "contribution": contributions[row, column],
+    }
+    legs = {
+        "instrument": pl.Series(instruments.tolist(), dtype=pl.String).gather(column),
+        "contract": of_expiries(contracts.tolist(), pl.String),
+        "leader": of_expiries(holdings.leaders[0].tolist(), pl.String),
+        "spread": of_expiries(holdings.levels[0].tolist(), pl.Float64).fill_nan(None),
+    }
+    structs = {"contributions": pl.DataFrame(positions), "legs": pl.DataFrame(legs)}
+    flat = pl.DataFrame({name: frame.to_struct() for name, frame in structs.items()})
+    return flat.group_by(pl.Series("row", row), maintain_order=True).all()[list(structs)].to_dict()

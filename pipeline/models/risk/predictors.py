@@ -1,23 +1,15 @@
 """What past sessions say about a book's correlations, as it stood before each open."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from rvcast.pipeline.common.arrays import Flags, Floats, Ints
 from rvcast.pipeline.market.grid import Grid
+from rvcast.pipeline.models.risk.constants import RISK
 
-# The correlations of past sessions are averaged with these decays, in these shares.
-_DECAYS = np.array([0.6, 0.92, 0.99])
-_SHARES = np.array([0.42, 0.36, 0.22])
-_YEAR_DECAY = 0.99
-_BASELINE_DECAY = 0.94  # RiskMetrics' figure for daily data.
-# A pair with fewer shared sessions than this leans on a model of one factor.
-_SESSIONS_TO_TRUST = 3
-_LOADING_OF_A_NEWCOMER, _POWER_ITERATIONS = 0.6, 6
-_LEAST_SHAPE = 0.1
-# A step whose squared returns are this many times the usual counts half: one jump must not rule.
-_JUMP = 12.0
+_POWER_ITERATIONS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +36,8 @@ class CorrelationHistory:
         variance = _ratio((returns**2).sum(1), steps)
         logs = np.log(np.where(variance > 0, variance, np.nan))
         weights = observed.mean(1) * np.isfinite(logs)
-        self._level = np.exp(_weighted_past(logs, weights, _DECAYS, _SHARES))
-        self._year_level = np.exp(_weighted_past(logs, weights, np.array([_YEAR_DECAY])))
+        self._level = np.exp(_weighted_past(logs, weights, RISK.decays, RISK.shares))
+        self._year_level = np.exp(_weighted_past(logs, weights, RISK.decays[-1:]))
         self._correlation = _past_correlations(returns, observed, self._shape, variance)
         self._baseline = _past_covariances(returns, steps / returns.shape[1])
         self._last_price = _last_prices(history.prices[:, -1])
@@ -70,7 +62,7 @@ class CorrelationHistory:
 def tempered(standard: Floats, observed: Flags) -> Floats:
     """Shrink the steps of (..., K, n) standardised returns in which the whole book jumped."""
     size = (standard**2).sum(-1) / np.maximum(observed.sum(-1), 1)
-    return np.asarray(standard / np.sqrt(1 + size / _JUMP)[..., None])
+    return np.asarray(standard / np.sqrt(1 + size / RISK.jump)[..., None])
 
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:
@@ -78,14 +70,14 @@ def _ratio(top: Floats, bottom: Floats) -> Floats:
 
 
 def _weighted_past(
-    values: Floats, weights: Floats, decays: Floats, shares: Floats | float = 1.0
+    values: Floats, weights: Floats, decays: Sequence[float], shares: Sequence[float] = (1.0,)
 ) -> Floats:
     """Average the rows before each of 0 to S, with exponential weights. NaN if there are none."""
     terms = np.stack([np.where(weights > 0, values, 0) * weights, weights], 1)[..., None]
     sums = np.zeros((len(values) + 1, 2, values.shape[1], len(decays)))
     for row, term in enumerate(terms):
-        sums[row + 1] = decays * sums[row] + term
-    blended = sums @ (shares * (1 - decays))
+        sums[row + 1] = sums[row] * decays + term
+    blended = sums @ (np.subtract(1, decays) * shares)
     return _ratio(blended[:, 0], blended[:, 1])
 
 
@@ -101,20 +93,21 @@ def _usual_shape(squares: Floats, observed: Flags) -> Floats:
     relative = _ratio(squares, _ratio(squares.sum(1), 1.0 * observed.sum(1))[:, None])
     counts = (observed & np.isfinite(relative)).sum(2)
     pooled = _ratio(np.nansum(relative, 2), 1.0 * counts)
-    usual = _weighted_past(pooled, counts / squares.shape[2], np.array([_YEAR_DECAY]))
-    return np.maximum(np.nan_to_num(usual, nan=1.0), _LEAST_SHAPE)
+    usual = _weighted_past(pooled, counts / squares.shape[2], RISK.decays[-1:])
+    return np.maximum(np.nan_to_num(usual, nan=1.0), RISK.least_shape)
 
 
 def _past_correlations(returns: Floats, observed: Flags, shape: Floats, variance: Floats) -> Floats:
     """Return (S + 1, n, n) means of daily realized correlations, each over its shared steps."""
     sessions, steps, count = returns.shape
     past = np.empty((sessions + 1, count, count), np.float32)
-    sums, weights = np.zeros((2, count, count, len(_DECAYS)))
-    kernel = _SHARES * (1 - _DECAYS)
+    decays = np.array(RISK.decays)
+    sums, weights = np.zeros((2, count, count, len(decays)))
+    kernel = (1 - decays) * RISK.shares
     deviation = np.sqrt(np.where(variance > 0, variance, np.inf))
     for day in range(sessions + 1):
         own = sums @ kernel / np.maximum(weights @ kernel, 1e-300)
-        past[day] = _completed(own, np.minimum(weights[..., -1] / _SESSIONS_TO_TRUST, 1))
+        past[day] = _completed(own, np.minimum(weights[..., -1] / RISK.sessions_to_trust, 1))
         if day < sessions:
             mask = observed[day] * 1.0
             standard = returns[day] / np.sqrt(shape[day, :, None]) / deviation[day]
@@ -123,8 +116,8 @@ def _past_correlations(returns: Floats, observed: Flags, shape: Floats, variance
             scale = np.sqrt(squares * squares.T)
             shared = (scale > 0) * (mask.T @ mask) / steps
             realized = standard.T @ standard / np.maximum(scale, 1e-300)
-            sums = _DECAYS * sums + (shared * realized)[..., None]
-            weights = _DECAYS * weights + shared[..., None]
+            sums = decays * sums + (shared * realized)[..., None]
+            weights = decays * weights + shared[..., None]
     return past
 
 
@@ -140,7 +133,7 @@ def _completed(own: Floats, trust: Floats) -> Floats:
         loadings = known @ weights
         loadings /= np.sqrt(np.maximum(loadings @ weights, 1e-300))
         weights = loadings
-    loadings = np.clip(loadings + (1 - trust.diagonal()) * _LOADING_OF_A_NEWCOMER, -1, 1)
+    loadings = np.clip(loadings + (1 - trust.diagonal()) * RISK.loading_of_a_newcomer, -1, 1)
     completed = known + (1 - trust) * np.outer(loadings, loadings)
     np.fill_diagonal(completed, 1)
     return completed
@@ -152,7 +145,7 @@ def _past_covariances(returns: Floats, observed_share: Floats) -> Floats:
     past = np.zeros((sessions + 1, count, count), np.float32)
     total, weight = np.zeros((count, count)), np.full(count, 1e-30)
     for day in range(sessions):
-        total = _BASELINE_DECAY * total + returns[day].T @ returns[day]
-        weight = np.maximum(_BASELINE_DECAY * weight + observed_share[day], 1e-30)
+        total = RISK.baseline_decay * total + returns[day].T @ returns[day]
+        weight = np.maximum(RISK.baseline_decay * weight + observed_share[day], 1e-30)
         past[day + 1] = total / np.sqrt(weight * weight[:, None])
     return past

@@ -14,16 +14,14 @@ from numpy.typing import NDArray
 from rvcast.pipeline.common.arrays import Flags, Floats, Ints
 from rvcast.pipeline.market.grid import Grid, running_sum
 from rvcast.pipeline.models.origins import Origins
+from rvcast.pipeline.models.risk.constants import RISK
 from rvcast.pipeline.models.risk.correlation import Blend
 from rvcast.pipeline.models.risk.predictors import RiskPredictors
-
-_MOST_PAIRS = 24
-_LEAST_OBSERVED = 0.9  # The share of its steps that an outcome needs.
 
 
 def first_legs(count: int) -> Ints:
     """Return the first instrument of each pair. The second is the next in the book."""
-    return np.linspace(0, count - 2, min(count - 1, _MOST_PAIRS)).round().astype(int)
+    return np.linspace(0, count - 2, min(count - 1, RISK.most_pairs)).round().astype(int)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +50,7 @@ class Probes:
         cross = np.einsum("bij,bij->bi", matrix[:, a], matrix[:, b]) / norm
         pair_terms = np.stack([matrix[:, a, b], cross, own[:, a], own[:, b]], 1)
 
-        factor = past.factor * (observed.mean(1) >= _LEAST_OBSERVED)
+        factor = past.factor * (observed.mean(1) >= RISK.least_observed)
         held = factor[origins.session]
         loaded = np.einsum("bij,bj->bi", matrix, held)
         mean_own = (held**2 * own).sum(1) / np.maximum((held**2).sum(1), 1e-300)
@@ -66,7 +64,7 @@ class Probes:
         start = squares[origins.session, origins.step]
         realized = squares[origins.session[:, None], origins.end] - start[:, None]
         steps = (origins.end - origins.step[:, None])[..., None]
-        valid = origins.ahead(running_sum(observed.astype(float))) >= _LEAST_OBSERVED * steps
+        valid = origins.ahead(running_sum(observed.astype(float))) >= RISK.least_observed * steps
         valid &= (origins.lengths == steps) & (holdings[origins.session] > 0)
 
         def by_session(values: NDArray[Any]) -> NDArray[Any]:

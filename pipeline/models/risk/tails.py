@@ -5,9 +5,10 @@ and one that is hedged against it. Any other mixes the two by its correlation wi
 """
 
 import numpy as np
-from scipy.special import stdtr
+from scipy.special import gamma, stdtr
 
 from rvcast.pipeline.common.arrays import Floats
+from rvcast.pipeline.models.risk.constants import RISK
 
 LEVELS = np.array([0.01, 0.05, 0.95, 0.99])
 QUANTILES = ("q01", "q05", "q95", "q99")
@@ -20,15 +21,10 @@ hedged portfolio. Its columns are sizes: the 1% quantile, the 5% quantile and th
 _BIN_WIDTH, _BINS = 0.03, 124
 _EDGES = np.sinh(_BIN_WIDTH * np.arange(_BINS + 1))
 _MIDDLES = (_EDGES[1:] + _EDGES[:-1]) / 2
-# The prior is Student's t with five degrees of freedom and unit variance.
-_PRIOR_FREEDOM, _PRIOR_MEAN_SIZE = 5, 0.735
-_PRIOR_SHARES = 2 * np.diff(
-    stdtr(_PRIOR_FREEDOM, _EDGES * _PRIOR_MEAN_SIZE / np.sqrt(1 - 2 / _PRIOR_FREEDOM))
-)
-# The weights of the priors in sessions: on the size, on the shape, and on there being no skew.
-_SIZE_PRIOR, _SHAPE_PRIOR, _SYMMETRY_PRIOR = 15.0, 25.0, 150.0
-_ESTIMATION_RISK = 2.5  # Tails that rest on m sessions are widened by this over m.
-_LARGEST_SIZE = 6.0  # One wild outcome must not widen the middle of the law.
+# The prior is Student's t with unit variance: its mean absolute value, and its share in each bin.
+_FREEDOM = RISK.prior_freedom
+_PRIOR_MEAN_SIZE = np.sqrt((_FREEDOM - 2) / np.pi) * gamma((_FREEDOM - 1) / 2) / gamma(_FREEDOM / 2)
+_PRIOR_SHARES = 2 * np.diff(stdtr(_FREEDOM, _EDGES * _PRIOR_MEAN_SIZE / np.sqrt(1 - 2 / _FREEDOM)))
 
 
 def learn_tails(outcomes: Floats, weights: Floats, near: Floats, far: Floats) -> Floats:
@@ -38,17 +34,17 @@ def learn_tails(outcomes: Floats, weights: Floats, near: Floats, far: Floats) ->
     outcomes, and `far` for their shape, which takes many more to learn.
     """
     sizes, sessions = np.abs(outcomes), weights.sum(1)
-    total = near @ np.einsum("wm,wm->w", np.minimum(sizes, _LARGEST_SIZE), weights)
-    scale = (total + _SIZE_PRIOR * _PRIOR_MEAN_SIZE) / (near @ sessions + _SIZE_PRIOR)
+    total = near @ np.einsum("wm,wm->w", np.minimum(sizes, RISK.largest_size), weights)
+    scale = (total + RISK.size_prior * _PRIOR_MEAN_SIZE) / (near @ sessions + RISK.size_prior)
     bins = np.minimum(np.arcsinh(sizes / scale[:, None]) / _BIN_WIDTH, _BINS - 1).astype(int)
     side = 2 * np.arange(len(scale))[:, None] + (outcomes > 0)
     own = np.bincount((side * _BINS + bins).ravel(), weights.ravel(), 2 * _BINS * len(scale))
     counts = (far @ own.reshape(len(scale), -1)).reshape(-1, 2, _BINS)
-    own_side = (far @ sessions / (far @ sessions + _SYMMETRY_PRIOR))[:, None, None]
+    own_side = (far @ sessions / (far @ sessions + RISK.symmetry_prior))[:, None, None]
     counts = own_side * counts + (1 - own_side) * counts.mean(1, keepdims=True)
-    counts += _SHAPE_PRIOR * _PRIOR_SHARES / 2
+    counts += RISK.shape_prior * _PRIOR_SHARES / 2
     shares = counts / counts.sum((1, 2), keepdims=True)
-    scale *= 1 + _ESTIMATION_RISK / (near @ sessions + _SIZE_PRIOR)
+    scale *= 1 + RISK.estimation_risk / (near @ sessions + RISK.size_prior)
     return np.asarray(scale[:, None, None] * _tail_sizes(shares))
 
 

@@ -7,10 +7,7 @@ import numpy as np
 
 from rvcast.pipeline.common.arrays import Floats, Ints
 from rvcast.pipeline.models.origins import Origins
-
-# Two windows are one unit apart if their lengths differ by a factor of e, or their starts by this
-# share of a session.
-_START_UNIT = 0.35
+from rvcast.pipeline.models.risk.constants import RISK
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +20,7 @@ class Windows:
     def of(cls, origins: Origins, slots: Ints, regular_steps: int) -> Self:
         """Return the window of each origin's horizons in turn."""
         length = origins.end - origins.step[:, None]
-        start = slots[origins.step, None] / regular_steps / _START_UNIT
+        start = slots[origins.step, None] / regular_steps / RISK.start_unit
         return cls(np.stack(np.broadcast_arrays(np.log(length), start), -1).reshape(-1, 2))
 
     def kernel(self, others: Self, width: float) -> Floats:

@@ -1,0 +1,132 @@
+"""Part a file of positions into sections: each header with its rows, on every sheet.
+
+No line is dropped unnoticed. It is a position, a total, or named in a note.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import polars as pl
+
+from rvcast.pipeline.common.errors import ConfigError, InputError
+from rvcast.pipeline.common.listing import first_few
+from rvcast.pipeline.sources.files.cells import HEAD_ROWS, LINE, Row, Table, as_rows
+from rvcast.pipeline.sources.files.reading import quoted
+from rvcast.pipeline.sources.files.symbols import Symbols
+from rvcast.pipeline.sources.files.tables import open_tables
+from rvcast.pipeline.sources.files.unpack import unpack
+from rvcast.pipeline.sources.files.words import key
+from rvcast.pipeline.sources.positions.amounts import Unit, unit_in
+from rvcast.pipeline.sources.positions.headings import Header, first_match, parse_header
+from rvcast.pipeline.sources.positions.names import parse_name
+from rvcast.pipeline.workspace.settings.ingest import ReadOptions
+
+_SAYS_SCALE = r"(?i)thousands|millions|billions|lakhs|crores|000'?s\b|['’$£€]000\b|[千万亿]元"
+_SPARE_CELLS = 8  # A late row may be longer than the first ones, and must be seen to be.
+
+
+class Line(NamedTuple):
+    """A row of cells, with its place for messages, and the title or the sheet that it is under."""
+
+    where: str
+    cells: Row
+    title: str
+
+
+@dataclass
+class Section:
+    """A header and the rows below it. `unit` is what a title says of all the sheet's amounts."""
+
+    where: str
+    header: Header
+    separator: str | None
+    lines: list[Line] = field(default_factory=list)
+    unit: Unit = field(default_factory=Unit)
+
+
+def read_sections(path: Path, symbols: Symbols, notes: list[str]) -> list[Section]:
+    """Find the sections that list positions, and add to `notes` what else the file has."""
+    try:
+        tables = [table for packet in unpack(path) for table in open_tables(packet, ReadOptions())]
+        sections = []
+        for table in tables:
+            place = f"{path}, sheet {quoted(table.sheet)}" if len(tables) > 1 else str(path)
+            sections += _sections(table, place, symbols, notes)
+    except InputError as error:
+        raise ConfigError(f"{path}: {error}") from None
+    if not sections:
+        raise ConfigError(
+            f'{path} has no header that names an "instrument", and a "notional" or a "quantity". '
+            "Add one."
+        )
+    if alone := [section for section in sections if section.header.layout.alone]:
+        if others := [quoted(s.header.columns[0].heading) for s in sections if s not in alone]:
+            listed = first_few(list(dict.fromkeys(others)), 4)
+            notes.append(f"{path}: only the open positions are read, and not {listed}.")
+        return alone
+    return sections
+
+
+def _sections(table: Table, place: str, symbols: Symbols, notes: list[str]) -> list[Section]:
+    sections: list[Section] = []
+    title, unit, has_cells = table.sheet or "", Unit(), False
+    for number, cells in _rows(table):
+        where, filled = f"{place}, line {number}", [cell for cell in cells if cell]
+        has_cells = True
+        if header := parse_header(cells):
+            if sections and sections[-1].lines and sections[-1].lines[-1].title == title:
+                title = table.sheet or ""  # The last title was that of the section above.
+            sections.append(Section(where, header, table.separator))
+            continue
+        text = " ".join(filled)
+        if sections and not _is_kept(cells, sections[-1].header):
+            continue
+        is_named = any(
+            parse_name(cell, symbols).is_known for cell in filled[:1] + filled[1:] * (not sections)
+        )
+        if sections and (len(filled) > 1 or is_named):
+            sections[-1].lines.append(Line(where, cells, title))
+        elif re.search(_SAYS_SCALE, text) and (said := unit_in(_scale_words(text))).scale > 1:
+            unit = said
+            notes.append(f"{where}: amounts are multiplied by {unit.scale:,.0f}, as it says.")
+        elif is_named and len(filled) > 1 and key(cells[1]) != "data":
+            notes.append(f"{where} is not read, since no header of positions comes before it.")
+        else:
+            title = text
+            if sections and not first_match("titles", text):
+                notes.append(f"{where}: {quoted(text)} is taken for a title, and changes nothing.")
+    if has_cells and not sections and table.sheet:
+        notes.append(f"{place} is not read, since it has no header of positions.")
+    for section in sections:
+        section.unit = unit
+    return sections
+
+
+def _scale_words(text: str) -> str:
+    """Keep the word of a title that gives its scale, and any currency, but no date or stray M."""
+    said = re.search(_SAYS_SCALE, text)
+    assert said is not None
+    return f"{said[0]} {unit_in(text).currency or ''}"
+
+
+def _is_kept(cells: Row, header: Header) -> bool:
+    """Tell whether a row passes its layout's tests of what is a position."""
+    layout = header.layout
+    if layout.skip and re.search(layout.skip, key(cells[0])):
+        return False
+    under = {key(column.heading): cell for column, cell in zip(header.columns, cells, strict=False)}
+    return all(key(under.get(heading, "")) == word for heading, word in layout.keep.items())
+
+
+def _rows(table: Table) -> Iterator[tuple[int, Row]]:
+    """Yield the rows that are not blank, each after the number of its line."""
+    rows = list(enumerate(table.head, 1))
+    if len(rows) >= HEAD_ROWS:
+        width = max(map(len, table.head)) + _SPARE_CELLS
+        for chunk in table.chunks(len(rows), width):
+            cells = chunk.select(pl.col(r"^\d+$").cast(pl.String))
+            rows += zip(chunk[LINE].to_list(), as_rows(cells), strict=True)
+    return ((number, cells) for number, cells in rows if any(cells))

@@ -1,0 +1,85 @@
+"""Positions in Python, set against frames of bars as the commands set them against the store."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
+from typing import Any, Self
+
+import polars as pl
+
+from rvcast.api import views
+from rvcast.pipeline.common.user_warning import warn
+from rvcast.pipeline.models.risk.constants import RISK
+from rvcast.pipeline.models.risk.portfolios import Portfolios
+from rvcast.pipeline.sources.files.symbols import Symbols, codes_of
+from rvcast.pipeline.sources.positions.given import Amounts
+from rvcast.pipeline.sources.positions.market import Market, recent_prices
+from rvcast.pipeline.sources.positions.valuation import Held, held_in_python, held_of
+from rvcast.pipeline.steps.positions import listed_in_file
+from rvcast.pipeline.workspace.folder import Workspace
+from rvcast.pipeline.workspace.settings import Book
+
+_AROUND_A_DATE = timedelta(days=5)  # A session may open days before its date.
+
+
+def recent_expiries(bars: pl.DataFrame, day: date | None) -> pl.DataFrame:
+    """Keep the bars that name their contract, and that a session's spreads may need, or all."""
+    named = bars.select("instrument", "contract", "ts", "close", "volume").filter(
+        pl.col("contract") != ""
+    )
+    if day is None:
+        return named
+    first = day - timedelta(RISK.spread_days) - _AROUND_A_DATE
+    return named.filter(pl.col("ts").dt.date().is_between(first, day + _AROUND_A_DATE))
+
+
+@dataclass(frozen=True, eq=False)
+class Prices:
+    """What positions are valued by: the last rows of a book's grid, and its expiries' bars."""
+
+    book: Book
+    grid: pl.DataFrame
+    expiries: pl.DataFrame
+    aliases: Mapping[str, str]
+
+    @classmethod
+    def of(
+        cls,
+        book: Book,
+        grid: pl.DataFrame,
+        bars: list[pl.DataFrame],
+        options: Mapping[str, Any],
+        day: date | None = None,
+    ) -> Self:
+        """Take what a session needs, or a backtest. A later frame's bars replace an earlier's."""
+        expiries = pl.concat(recent_expiries(each, day) for each in bars)
+        expiries = expiries.unique(["instrument", "contract", "ts"], keep="last")
+        return cls(book, recent_prices(grid), expiries, dict(options.get("aliases") or {}))
+
+    def held(
+        self, notionals: Amounts | None, lots: Amounts | None, at: datetime | None
+    ) -> Portfolios:
+        """Value positions at a time, or for a backtest. Raises UsageError if any cannot be used."""
+        # A contract may be named as the bars name it, even if its root is not its instrument's.
+        named = (
+            self.expiries.select("contract", "instrument").unique().unique("contract", keep="none")
+        )
+        aliases = {contract: name for contract, name in named.rows() if codes_of(contract)}
+        symbols = Symbols(self.book.instruments, {**aliases, **self.aliases})
+        return _announced(held_in_python(notionals, lots, self.book, self._market(at), symbols))
+
+    def held_throughout(self, workspace: Workspace, notionals: Amounts | None) -> Portfolios:
+        """Value a backtest's portfolios: those that are given, or else those of the book's file."""
+        if notionals is not None:
+            return self.held(notionals, None, None)
+        listed = listed_in_file(workspace, views.NAME)
+        return _announced(held_of(listed, self.book, self._market(None)))
+
+    def _market(self, at: datetime | None) -> Market:
+        return Market.of(self.grid, at, lambda name: self.expiries.filter(instrument=name))
+
+
+def _announced(held: Held) -> Portfolios:
+    for message in (*held.problems, *held.notes):
+        warn(message)
+    return held.portfolios
