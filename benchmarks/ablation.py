@@ -29,7 +29,7 @@ from rvcast.pipeline.models.prediction import LEVELS
 from rvcast.pipeline.models.predictive import PredictiveLearner
 from rvcast.pipeline.store.history import spec_of
 
-MOST_INSTRUMENTS, MOST_SESSIONS, REFITS, CHECKPOINTS = 4, 900, 8, 7
+MOST_INSTRUMENTS, MOST_SESSIONS, REFITS, CHECKPOINTS = 4, 650, 5, 6
 LEARNERS = {"adaptive": AdaptiveLearner, "liouville": PredictiveLearner}
 LOSSES = ("to the close", "shorter", "QLIKE", "log score")
 ALWAYS = 1e9  # A prior of this weight is never moved by data.
