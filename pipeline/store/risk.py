@@ -49,17 +49,8 @@ def newest_risk_checkpoint(reader: Reader, book: str) -> datetime | None:
 
 
 def read_recent_prices(store: Store, book: str, until: date, sessions: int) -> pl.DataFrame:
-    """Return the prices and contracts of a book's grid, in its last sessions up to a date."""
-    days = store.rows(
-        "SELECT DISTINCT session_date FROM grid WHERE book = ? AND session_date <= ? "
-        "ORDER BY session_date DESC LIMIT ?",
-        [book, until, sessions],
-    )
-    return store.frame(
-        "SELECT session_date, instrument, ends, prices, last_contract FROM grid "
-        "WHERE book = ? AND session_date BETWEEN ? AND ?",
-        [book, days[-1][0] if days else until, until],
-    )
+    """Return rows of a book's grid: each instrument's last sessions with a price, up to a date."""
+    return store.frame(query_text("recent_prices"), [book, until, sessions])
 
 
 def read_live_outcomes(reader: Reader, spans: Spans) -> pl.DataFrame:

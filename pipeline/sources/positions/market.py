@@ -16,10 +16,11 @@ _SHIFT = 1.9
 
 
 def recent_prices(grid: pl.DataFrame) -> pl.DataFrame:
-    """Keep what `Market.of` reads of a grid: the prices and contracts of its last sessions."""
-    days = grid["session_date"].unique().sort().tail(RECENT_SESSIONS).to_list()
-    kept = grid.select("session_date", "instrument", "ends", "prices", "last_contract")
-    return kept.filter(pl.col("session_date").is_in(days)).sort("session_date")
+    """Keep what `Market.of` reads of a grid: the prices of each instrument's last sessions."""
+    columns = "session_date", "instrument", "ends", "prices", "last_price", "last_contract"
+    traded = grid.select(columns).filter(pl.col("last_price").is_finite())
+    age = pl.col("session_date").rank("ordinal", descending=True).over("instrument")
+    return traded.filter(age <= RECENT_SESSIONS).sort("session_date")
 
 
 @dataclass(frozen=True, eq=False)
