@@ -1,8 +1,11 @@
-"""Simulate joint paths of realized variance, from a stored forecast's checkpoint to the close.
+"""Simulate joint paths of variance and prices, from a stored forecast's checkpoint to the close.
 
 A path is a draw from the forecast's law for the close, spread over the steps by one independent
 gamma bridge per instrument. For the paper's model that is its own process, exactly. For the
 adaptive model, each bridge runs on the forecast's curve, so the paths' mean is that curve.
+
+With prices, the steps' returns are normal with the forecast correlation, and follow the same curve.
+Each instrument's are then scaled so that their squares add up to its draw for the close.
 """
 
 from collections.abc import Iterator
@@ -21,8 +24,10 @@ from rvcast.pipeline.liouville.vector import Liouville
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.market.sessions import session_on
 from rvcast.pipeline.models.joint_forecast import StoredForecast
+from rvcast.pipeline.models.risk.checkpoint import CheckpointRisk
 from rvcast.pipeline.store import laws
-from rvcast.pipeline.store.reader import reading
+from rvcast.pipeline.store.reader import Reader, reading
+from rvcast.pipeline.store.risk import read_aggregation, read_risk_laws
 from rvcast.pipeline.store.stored_forecast import find_forecast
 from rvcast.pipeline.workspace.folder import Workspace
 
@@ -38,6 +43,7 @@ class Scenarios:
     activity: Floats  # (n,) what is left of each m
     progress: Floats  # (K, n) the expected part of the variance to come that has come
     stale: list[str]
+    returns: CheckpointRisk | None = None  # Only if prices are wanted.
 
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
         """Draw the variance added since the checkpoint: (size, K, n)."""
@@ -45,13 +51,27 @@ class Scenarios:
         logs = log_paths(Liouville(PointMass(1), self.activity), self.progress, size, rng)
         return np.asarray(at_close[:, None] * np.exp(logs - logs[:, -1:]))
 
+    def draw_returns(self, correlation: Floats, size: int, rng: np.random.Generator) -> Floats:
+        """Draw each step's log return: (size, K, n)."""
+        root = np.linalg.cholesky(correlation)
+        shocks = rng.standard_normal((size, *self.progress.shape)) @ root.T
+        shocks *= np.sqrt(np.diff(self.progress, axis=0, prepend=0))
+        scale = np.sqrt(self.forecast.sample(size, rng) / (shocks**2).sum(1))
+        return np.asarray(shocks * scale[:, None])
+
     def frames(self, paths: int, seed: int, progress: Progress = silent) -> Iterator[pl.DataFrame]:
         """Yield one row per path, step and instrument, a bounded number of rows at a time."""
         rng, forecast = np.random.default_rng(seed), self.forecast
         times = pl.Series(self.ends).cast(pl.Datetime("us", "UTC"))
         at_once = max(1, _ROWS_AT_ONCE // self.progress.size)
         for done in range(0, paths, at_once):
-            added = self.draw(min(at_once, paths - done), rng)
+            size, prices = min(at_once, paths - done), {}
+            if self.returns is None:
+                added = self.draw(size, rng)
+            else:
+                returns = self.draw_returns(self.returns.law.correlation[0, 0], size, rng)
+                added = (returns**2).cumsum(1)
+                prices["price"] = (self.returns.last_prices * np.exp(returns.cumsum(1))).ravel()
             path, step, column = np.indices(added.shape).reshape(3, -1)
             yield pl.DataFrame(
                 {
@@ -60,13 +80,20 @@ class Scenarios:
                     "instrument": pl.Series(forecast.instruments)[column],
                     "added": added.ravel(),
                     "accrued": (forecast.accrued + added).ravel(),
-                }
+                    **prices,
+                },
+                nan_to_null=True,
             )
             progress("Simulating", done + len(added), paths)
 
 
 def scenarios_of(
-    workspace: Workspace, name: str | None, at: str | datetime | None, model: str | None
+    workspace: Workspace,
+    name: str | None,
+    at: str | datetime | None,
+    model: str | None,
+    *,
+    prices: bool = False,
 ) -> Scenarios:
     """Prepare a stored forecast's paths: by default, the newest of the one book that has any."""
     with reading(workspace.root) as reader:
@@ -74,6 +101,7 @@ def scenarios_of(
         forecast, rows = find_forecast(reader, workspace, name, at, model)
         fitted = laws.read_activity(reader, forecast.fit_id)
         curves = laws.read_curves(reader, name, forecast.checkpoint)
+        returns = _law_of_returns(reader, forecast) if prices else None
     rest = rows.filter(horizon="rest")
     book = workspace.book(name).on(rest["session_date"][0])
     session = session_on(workspace.book(name), rest["session_date"][0])
@@ -96,7 +124,18 @@ def scenarios_of(
     ahead = session.ends > clock.micros(forecast.checkpoint)
     stale = rest.filter(status="stale")["instrument"].to_list()
     activity = used[-1] if forecast.concentration is None else forecast.concentration
-    return Scenarios(forecast, session.ends[ahead], activity, np.transpose(progress)[ahead], stale)
+    come = np.transpose(progress)[ahead]
+    return Scenarios(forecast, session.ends[ahead], activity, come, stale, returns)
+
+
+def _law_of_returns(reader: Reader, forecast: StoredForecast) -> CheckpointRisk:
+    rows = read_risk_laws(reader, forecast.book, forecast.checkpoint)
+    if rows.is_empty():
+        raise RvcastError(
+            "This forecast was stored without a law of returns, so it has no prices. Leave out "
+            "--prices, or issue a new one with `rvcast forecast`."
+        )
+    return CheckpointRisk.from_rows(rows, read_aggregation(reader, rows["fit_id"][0]))
 
 
 def _along(curve: list[float], steps: int) -> Floats:

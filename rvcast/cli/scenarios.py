@@ -26,19 +26,22 @@ def scenarios(
     ] = None,
     paths: Annotated[int, typer.Option(min=1, help="How many paths.")] = 1000,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same paths.")] = 0,
+    prices: Annotated[
+        bool, typer.Option("--prices", help="Draw the prices too, in a column named price.")
+    ] = False,
     out: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="A .csv or .parquet file. Default: CSV on stdout."),
     ] = None,
     workspace: WorkspaceOption = None,
 ) -> None:
-    """Simulate joint paths of realized variance, from a stored forecast to the close."""
+    """Simulate joint paths of variance and prices, from a stored forecast to the close."""
     from rvcast.pipeline.reporting.export import write_frames
     from rvcast.pipeline.steps.scenarios import scenarios_of
 
     if out is not None and out.suffix.lower() not in (".csv", ".parquet"):
         raise UsageError(f"--out must end in .csv or .parquet, not {out.name or out}.")
-    found = scenarios_of(open_workspace(workspace), book, at, model)
+    found = scenarios_of(open_workspace(workspace), book, at, model, prices=prices)
     with progress_bars() as progress:
         write_frames(found.frames(paths, seed, progress), out)
 

@@ -13,7 +13,7 @@ from rvcast.pipeline.steps import scenarios
 from rvcast.pipeline.steps.checkpoint import issue
 from rvcast.pipeline.steps.scenarios import scenarios_of
 from rvcast.pipeline.store.stored_forecast import load_forecast
-from tests.support import EU, at, empty_workspace, in_process, simulated_workspace
+from tests.support import EU, at, empty_workspace, in_process, query, simulated_workspace
 
 NOON = "2025-04-10 12:00"
 
@@ -52,6 +52,27 @@ def test_from_the_open_and_in_the_last_bar(workspace, time, steps):
     found, added = paths_at(workspace, time, "liouville")
     assert added.shape[1] == steps
     assert_follows(added[:, -1], found.forecast)
+
+
+def test_prices_have_the_stored_variance_correlation_and_range(workspace):
+    issue(workspace, "eu", at(NOON))
+    found = scenarios_of(workspace, "eu", NOON, None, prices=True)
+    rows = pl.concat(found.frames(8000, seed=0))
+    prices, added = (rows[name].to_numpy().reshape(-1, 60, 2) for name in ("price", "added"))
+    stored = query(
+        workspace, "FROM forecast_prices WHERE horizon = 'rest' ORDER BY instrument DESC"
+    )
+    moves = np.log(prices / stored["price"].to_numpy())
+    np.testing.assert_allclose(
+        (np.diff(moves, axis=1, prepend=0) ** 2).cumsum(1), added, atol=1e-15
+    )
+    assert_follows(added[:, -1], found.forecast)
+    tied = query(
+        workspace, "SELECT min(correlation) FROM forecast_covariances WHERE horizon = 'rest'"
+    )
+    assert np.corrcoef(moves[:, -1].T)[0, 1] == pytest.approx(tied.item(), abs=0.04)
+    below = (prices[:, -1] < stored["q05"].to_numpy()).mean(0)
+    assert below == pytest.approx([0.05, 0.05], abs=0.02)
 
 
 def test_a_lagging_feed_on_a_day_that_closes_early(tmp_path):
@@ -108,4 +129,5 @@ def test_the_command(workspace):
     assert rows.row(0)[:3] == (1, "2025-04-10T12:05:00+01:00", "FTSE")
     assert "Simulated 3 paths" in first.stderr
     assert run("--book", "eu", "--at", NOON).stdout == first.stdout != run("--seed", 1).stdout
+    assert run("--prices").stdout.startswith("scenario,ts,instrument,added,accrued,price\n")
     assert run("--out", "paths.xlsx").returncode == 2
