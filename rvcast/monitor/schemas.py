@@ -164,7 +164,7 @@ class Contribution(Schema):
 
 
 class PortfolioRisk(Tails):
-    """Quantiles of a portfolio's profit, so a loss is negative. No currency is converted."""
+    """Quantiles of a portfolio's profit, so a loss is negative."""
 
     portfolio: str
     variance: float
@@ -174,6 +174,16 @@ class PortfolioRisk(Tails):
     gross: float
     """The sum of the notionals, without their signs."""
     contributions: list[Contribution]
+    worst_q01: float | None
+    """The 1% quantile of the lowest profit on the way to the horizon's end."""
+    worst_q05: float | None
+    actual_worst: float | None
+    currency: str | None
+    """The currency of every amount, or null if nothing says which it is."""
+    positions: str | None
+    """What was held, in words."""
+    notes: list[str] | None
+    """What was left out or assumed in reading the positions, such as options."""
 
 
 class Risk(Answer):

@@ -11,6 +11,7 @@ from rvcast.pipeline.sources.simulated import simulate
 from rvcast.pipeline.steps.checkpoint import issue
 from rvcast.pipeline.steps.ingest.load import ingest_bars
 from rvcast.pipeline.steps.settle import settle
+from rvcast.pipeline.workspace.folder import Workspace
 from tests.monitor.reading import figure, get, number, table, words
 from tests.support import FIRST_DAY, LAST_DAY, at, query
 
@@ -23,9 +24,11 @@ def test_losses_are_those_of_the_view_with_their_sign_turned(desk, client):
     page = get(client, "/risk", portfolio="hedged")
     listed = table(page, "portfolios")
     assert [line[0] for line in listed] == ["<b>long", "hedged"]
-    expected = [-row["q01"], -row["q05"], -row["shortfall"], row["variance"] ** 0.5, 6e6]
+    expected = [-row["q01"], -row["q05"], -row["shortfall"], -row["worst_q01"], -row["worst_q05"]]
+    expected += [row["variance"] ** 0.5, 6e6]
     assert [number(cell) for cell in listed[1][1:]] == pytest.approx(expected, abs=0.5)
-    assert "nothing is converted" in page
+    assert "DAX -1,000,000; FTSE +5,000,000" in words(page, "held")
+    assert "other positions" not in page and "other hours" not in page
 
     ftse, dax = table(page, "contributions")
     assert (ftse[:2], dax[:2]) == (["FTSE", "5,000,000"], ["DAX", "−1,000,000"])
@@ -90,6 +93,27 @@ def test_breaches_are_counted_listed_and_can_be_opened(desk, client):
     then = get(client, "/risk", at=worst["checkpoint"].isoformat(), source="backtest", **chosen)
     assert "Backtested, not issued live" in then
     assert worst["actual"] == pytest.approx(min(figure(then, "through-day")["data"][-1]["y"]))
+
+
+def test_a_record_of_other_positions_or_hours_is_labelled(own_desk, client_of, advance):
+    worst = query(own_desk, "FROM backtest_risk ORDER BY actual / q01 DESC NULLS LAST").row(
+        0, named=True
+    )
+    name, chosen = worst["portfolio"], {key: worst[key] for key in ("portfolio", "horizon")}
+    held = f"portfolio,instrument,qty,type\n{name},DAX,1,FUT\n{name},DAX,-5,PUT\n"
+    (own_desk.root / "positions.csv").write_text(held)
+    advance(own_desk, "2025-04-11 14:00")
+    page = get(client_of(own_desk), "/risk", **chosen)
+    assert table(page, "portfolios")[0][0].endswith("EUR") and "Options are left out" in page
+    assert all("other positions" in line[0] for line in table(page, "breaches"))
+    assert [name, "backtest other positions"] in [line[:2] for line in table(page, "passes")]
+
+    config = own_desk.root / "rvcast.toml"
+    config.write_text(config.read_text().replace("17:00", "16:30"))
+    page = get(client_of(Workspace.open(own_desk.root)), "/risk", portfolio=name)
+    assert "other hours" in words(page, "other-hours") and "other hours" in str(
+        table(page, "passes")
+    )
 
 
 def test_a_live_breach_is_listed_once_its_session_is_settled(own_desk, client_of):

@@ -12,7 +12,10 @@ from rvcast.monitor.pages.moment import chosen_moment
 from rvcast.monitor.pages.prices import price_cones
 from rvcast.monitor.pages.record import risk_record
 from rvcast.monitor.source import BookViews
-from rvcast.pipeline.market.sessions import Session
+from rvcast.pipeline.market.sessions import Session, session_on
+from rvcast.pipeline.workspace.settings import Book
+
+Row = dict[str, Any]
 
 _BREACHES = 10
 
@@ -39,13 +42,11 @@ def build(data: BookViews, query: QueryParams, now: datetime) -> dict[str, Any]:
     rows = data.of_session("portfolio_risk" if issued else "backtest_risk", moment.day)
     rows = rows.filter(horizon=horizon)
     page["moment"] = moment = moment.among((times if issued else rows)["checkpoint"])
-    portfolio = None
     if (at := moment.at) is not None:
         page |= _portfolios(data, session, rows, at, query.get("portfolio")) | {"issued": issued}
-        portfolio = page["chosen"] and page["chosen"]["portfolio"]
         if issued:
             page |= _prices(data, at, horizon) | {"cones": price_cones(data, session, at, shown)}
-    return page | _track_record(data, horizon, portfolio)
+    return page | _track_record(data, horizon, page.get("portfolios", []), page.get("chosen"))
 
 
 def _portfolios(
@@ -61,6 +62,8 @@ def _portfolios(
     return {
         "portfolios": current,
         "chosen": chosen,
+        "other_hours": _is_of_other_hours(data.book, chosen),
+        "traded_today": own["positions"].n_unique() > 1,
         "through_day": figures.value_at_risk(
             data.book, session, own, session.steps_done(at), events
         ),
@@ -85,11 +88,48 @@ def _prices(data: BookViews, at: datetime, horizon: str) -> dict[str, Any]:
     }
 
 
-def _track_record(data: BookViews, horizon: str, portfolio: str | None) -> dict[str, Any]:
+def _track_record(
+    data: BookViews, horizon: str, portfolios: list[Row], chosen: Row | None
+) -> dict[str, Any]:
     """Count how often outcomes passed the quantiles, and list a portfolio's latest breaches."""
     scores = data.frame("FROM risk_scores WHERE book = $1 AND horizon = $2", horizon)
-    breached = scores.filter(pl.col("below_q01") > 0, kind="portfolio", name=portfolio or "")
-    return {"record": risk_record(scores), "breaches": _breaches(data, breached)}
+    record, shown = risk_record(scores), {row["portfolio"]: row for row in portfolios}
+    # A backtest holds the same positions throughout, so its last row stands for all.
+    backtested = data.frame(
+        "SELECT DISTINCT ON (portfolio) portfolio, session_date, checkpoint, horizon, horizon_end, "
+        "positions FROM backtest_risk WHERE book = $1 AND horizon = 'rest' ORDER BY checkpoint DESC"
+    )
+    differences = {
+        ("portfolio", "backtest", row["portfolio"]): _differences(data.book, row, shown)
+        for row in backtested.to_dicts()
+    }
+    for line in record:
+        line["differences"] = differences.get((line["kind"], line["source"], line["name"]), [])
+    name = chosen["portfolio"] if chosen else ""
+    breaches = _breaches(data, scores.filter(pl.col("below_q01") > 0, kind="portfolio", name=name))
+    return {
+        "record": record,
+        "breaches": [
+            row | {"differences": _differences(data.book, row, shown)} for row in breaches
+        ],
+    }
+
+
+def _differences(book: Book, past: Row, shown: dict[str, Row]) -> list[str]:
+    """Say why a past row cannot be compared with the figures that the page shows."""
+    said = ["other hours"] if _is_of_other_hours(book, past) else []
+    if past["positions"] is None:
+        said.append("positions not recorded")
+    elif past["positions"] != shown.get(past["portfolio"], past)["positions"]:
+        said.append("other positions")
+    return said
+
+
+def _is_of_other_hours(book: Book, row: Row) -> bool:
+    session, end = session_on(book, row["session_date"]), row["horizon_end"]
+    if session is None or not session.opens <= row["checkpoint"] < session.closes:
+        return True
+    return bool(row["horizon"] == "rest" and end != session.closes)
 
 
 def _breaches(data: BookViews, scores: pl.DataFrame) -> list[dict[str, Any]]:
@@ -108,7 +148,8 @@ def _breaches(data: BookViews, scores: pl.DataFrame) -> list[dict[str, Any]]:
         # Outcomes are slow to work out, and those of a scored session change only with its scores.
         rows = data.views.lasting(
             tuple(own.rows()),
-            f"SELECT session_date, checkpoint, q01, actual FROM {view} WHERE book = $1 {origin} "
+            "SELECT session_date, checkpoint, portfolio, horizon, horizon_end, positions, q01, "
+            f"actual FROM {view} WHERE book = $1 {origin} "
             "AND horizon = $2 AND portfolio = $3 AND session_date IN $4 AND actual < q01",
             *(data.name, own["horizon"][0], own["name"][0], tuple(own["session_date"])),
         )
