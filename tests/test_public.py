@@ -22,10 +22,11 @@ COMMANDS = {
     "undo": "",
     "fit": "--book -b --as-of",
     "forecast": "--book -b --at --preview",
-    "risk": "--book -b --at --position -p --positions --loss-limit --limit --lots --preview",
+    "risk": "--book -b --at --position -p --positions --loss-limit --limit "
+    "--lots --preview --format",
     "backtest": "--book -b --every --refit-every --warm-up --dask --reference",
     "sql": "--format --tz",
-    "scenarios": "--book -b --at --model --paths --seed --out",
+    "scenarios": "--book -b --at --model --paths --seed --out --prices",
     "serve": "--port --prefect-port --host",
     "status": "",
     "alerts": "--test",

@@ -18,10 +18,11 @@ _NULL_HYPOTHESES = {
 
 
 class Table(NamedTuple):
-    """A table of text whose first column names its rows."""
+    """A table of text whose first `text_columns` columns name its rows."""
 
     columns: tuple[str, ...]
     rows: Sequence[tuple[str, ...]]
+    text_columns: int = 1
 
 
 Part = Table | str

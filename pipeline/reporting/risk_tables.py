@@ -1,7 +1,6 @@
 """One checkpoint's risk for people: what was understood, what it can lose, and how much to hold."""
 
 import math
-from typing import NamedTuple
 
 import polars as pl
 
@@ -9,9 +8,14 @@ from rvcast.pipeline.common.listing import first_few
 from rvcast.pipeline.models.risk.checkpoint import SCALES, CheckpointRisk
 from rvcast.pipeline.models.risk.holdings import Holdings
 from rvcast.pipeline.models.risk.sizing import whole_lots
+from rvcast.pipeline.reporting.fit_tables import Part, Table
 
 _MOST_CONTRIBUTIONS, _MOST_POSITIONS = 12, 60
 _MOST_PORTFOLIOS_IN_FULL = 6
+_UNDERSTOOD = (
+    *("portfolio", "contract", "side"),
+    *("lots", "price", "point value", "currency", "notional"),
+)
 _FIGURES = {
     **{"shortfall": "shortfall", "q01": "1%", "q05": "5%", "q95": "95%", "q99": "99%"},
     **{"worst_q01": "worst 1%", "worst_q05": "worst 5%"},
@@ -24,23 +28,13 @@ _LIMITED = {
 }
 
 
-class Figures(NamedTuple):
-    """A table whose first `text_columns` columns are words, and the others numbers."""
-
-    columns: tuple[str, ...]
-    rows: list[tuple[str, ...]]
-    text_columns: int = 2
-
-
-def describe_risk(
-    law: CheckpointRisk, holdings: Holdings, limit: float | None
-) -> list[str | Figures]:
+def describe_risk(law: CheckpointRisk, holdings: Holdings, limit: float | None) -> list[Part]:
     """Describe some portfolios. With many, only their figures to the close are given."""
     rows, held = law.risk(holdings, limit), holdings.held
     to_close, in_full = rows.filter(horizon="rest"), len(held) <= _MOST_PORTFOLIOS_IN_FULL
     currencies = set(held.currencies)
     money = "each portfolio's own currency" if len(currencies) > 1 else currencies.pop()
-    parts: list[str | Figures] = [
+    parts: list[Part] = [
         f"Profits if the positions are held, in {money or 'their own currency'}.",
         _understood(holdings),
         _profits(rows if in_full else to_close),
@@ -62,7 +56,7 @@ def _amount(value: float, largest: float) -> str:
     return f"{value:z,.{decimals}f}"
 
 
-def _understood(holdings: Holdings) -> Figures:
+def _understood(holdings: Holdings) -> Table:
     """List each position as it is valued. The notional is in its portfolio's currency."""
     held, lines = holdings.held, list[tuple[str, ...]]()
     for position, price in zip(held.positions, holdings.prices[0, held.columns], strict=True):
@@ -81,28 +75,18 @@ def _understood(holdings: Holdings) -> Figures:
         )
     if len(lines) > _MOST_POSITIONS:
         lines[_MOST_POSITIONS:] = [("", f"{len(lines) - _MOST_POSITIONS} others")]
-    columns = (
-        "portfolio",
-        "contract",
-        "side",
-        "lots",
-        "price",
-        "point value",
-        "currency",
-        "notional",
-    )
-    return Figures(columns, lines, 3)
+    return Table(_UNDERSTOOD, lines, 3)
 
 
-def _profits(rows: pl.DataFrame) -> Figures:
+def _profits(rows: pl.DataFrame) -> Table:
     lines = [
         (row["portfolio"], row["horizon"], *(_amount(row[c], abs(row["q01"])) for c in _FIGURES))
         for row in rows.iter_rows(named=True)
     ]
-    return Figures(("portfolio", "horizon", *_FIGURES.values()), lines)
+    return Table(("portfolio", "horizon", *_FIGURES.values()), lines, 2)
 
 
-def _contributions(rows: pl.DataFrame) -> Figures:
+def _contributions(rows: pl.DataFrame) -> Table:
     lines: list[tuple[str, ...]] = []
     for name, total, held in rows["portfolio", "shortfall", "contributions"].rows():
         parts = [(position["instrument"], position["contribution"]) for position in held]
@@ -114,7 +98,7 @@ def _contributions(rows: pl.DataFrame) -> Figures:
             (name, leg, _amount(part, abs(total)), f"{part / total:z.0%}" if total else "")
             for leg, part in parts
         ]
-    return Figures(("portfolio", "position", "shortfall to close", "share"), lines)
+    return Table(("portfolio", "position", "shortfall to close", "share"), lines, 2)
 
 
 def _scales(law: CheckpointRisk, holdings: Holdings, rows: pl.DataFrame, limit: float) -> list[str]:

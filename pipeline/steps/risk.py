@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from functools import cached_property
 
 import polars as pl
 
@@ -10,16 +11,21 @@ from rvcast.pipeline.market import clock
 from rvcast.pipeline.market.sessions import session_at
 from rvcast.pipeline.market.times import grid_time
 from rvcast.pipeline.models.risk.checkpoint import CheckpointRisk
+from rvcast.pipeline.models.risk.holdings import Holdings
+from rvcast.pipeline.sources.positions.entries import Listed
+from rvcast.pipeline.sources.positions.valuation import Held
 from rvcast.pipeline.steps.checkpoint import issue
+from rvcast.pipeline.steps.positions import held_at
 from rvcast.pipeline.store import risk as stored
 from rvcast.pipeline.store.reader import reading
 from rvcast.pipeline.store.recency import latest_bar
 from rvcast.pipeline.store.spans import Spans
 from rvcast.pipeline.workspace.folder import Workspace
+from rvcast.pipeline.workspace.settings import Book
 
 
 @dataclass(frozen=True)
-class Answer:
+class SourcedLaw:
     """A checkpoint's law of returns, and where it came from."""
 
     law: CheckpointRisk
@@ -27,9 +33,36 @@ class Answer:
     unfit_record: bool = False  # There is a record, but of other instruments or hours.
 
 
+@dataclass(frozen=True)
+class Valuation:
+    """Some positions, set against one checkpoint's law of returns."""
+
+    source: SourcedLaw
+    held: Held
+
+    @cached_property
+    def holdings(self) -> Holdings:
+        return self.source.law.holdings(self.held.portfolios)
+
+    def rows(self, name: str, book: Book, limit: float | None) -> pl.DataFrame:
+        """Return rows of `portfolio_risk` in the book's time, without their outcomes."""
+        rows = self.source.law.risk(self.holdings, limit)
+        return rows.select(
+            pl.lit(name).alias("book"), pl.all(), from_record=pl.lit(self.source.from_record)
+        ).with_columns(pl.col("checkpoint", "horizon_end").dt.convert_time_zone(book.timezone))
+
+
+def value_at(
+    workspace: Workspace, name: str, listed: Listed, at: datetime | None, *, preview: bool = False
+) -> Valuation:
+    """Value some entries at the checkpoint that `risk_at` finds."""
+    source = risk_at(workspace, name, at, preview=preview)
+    return Valuation(source, held_at(workspace, name, listed, source.law.checkpoint))
+
+
 def risk_at(
     workspace: Workspace, name: str, at: datetime | None = None, *, preview: bool = False
-) -> Answer:
+) -> SourcedLaw:
     """Return the law of returns at the last grid time up to `at`, or at the latest.
 
     A checkpoint that was issued for the book as it is now answers from its record, unless this is
@@ -45,12 +78,12 @@ def risk_at(
         fits = issued == [(list(book.instruments), session.closes, len(session.ends))]
         if fits and not preview:
             aggregation = stored.read_aggregation(reader, rows["fit_id"][0])
-            return Answer(CheckpointRisk.from_rows(rows, aggregation), from_record=True)
+            return SourcedLaw(CheckpointRisk.from_rows(rows, aggregation), from_record=True)
     made = issue(workspace, name, checkpoint, preview=True)
     with reading(workspace.root) as reader:
         aggregation = stored.read_aggregation(reader, made.rows["fit_id"][0])
     law = CheckpointRisk.from_rows(made.tables["risk_laws"], aggregation)
-    return Answer(law, from_record=False, unfit_record=bool(issued) and not fits)
+    return SourcedLaw(law, from_record=False, unfit_record=bool(issued) and not fits)
 
 
 def _latest(workspace: Workspace, name: str) -> datetime:

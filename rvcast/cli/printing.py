@@ -16,7 +16,7 @@ def print_parts(parts: Iterable["Part"]) -> None:
         if isinstance(part, str):
             out.print("\n" * after_table + part)
         else:
-            made = table(*part.columns)
+            made = table(*part.columns, text_columns=part.text_columns)
             for row in part.rows:
                 made.add_row(*row)
             out.print("", made)

@@ -1,5 +1,6 @@
 """`rvcast risk`, and what other commands print about risk."""
 
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,14 +12,16 @@ from rvcast.cli.common import (
     for_each_book,
     open_workspace,
     progress_bars,
-    table,
     warn,
 )
+from rvcast.cli.formats import Format, FormatOption, print_rows
+from rvcast.cli.printing import print_parts
 from rvcast.pipeline.common.errors import ConfigError, UsageError
 
 if TYPE_CHECKING:
     from rvcast.pipeline.models.risk.holdings import Holdings
     from rvcast.pipeline.sources.positions.entries import Listed
+    from rvcast.pipeline.steps.risk import Valuation
     from rvcast.pipeline.workspace.folder import Workspace
 
 
@@ -58,6 +61,7 @@ def risk(
     preview: Annotated[
         bool, typer.Option("--preview", help="Compute afresh, even if the checkpoint is on record.")
     ] = False,
+    output: FormatOption = Format.TABLE,
     workspace: WorkspaceOption = None,
 ) -> None:
     """Show how much some positions can lose by the close."""
@@ -84,46 +88,63 @@ def risk(
             'positions = "positions.csv".'
         )
 
-    def show(name: str) -> None:
-        if name in names:
-            problems.extend(show_risk(opened, name, at, listed[name], limit, preview=preview))
+    rows: list[dict[str, object]] = []
 
-    if len(names) > 1:
-        for_each_book(opened, None, show)
-    elif names:
-        show(names[0])
+    def answer(name: str) -> None:
+        if name not in names:
+            return
+        found = _value(opened, name, at, listed[name], preview)
+        problems.extend(found.held.problems)
+        if found.held.portfolios:
+            if output is Format.TABLE:
+                _show(opened, name, found, limit)
+            else:
+                rows.extend(found.rows(name, opened.book(name), limit).to_dicts())
+            _warn(opened, name, found)
+
+    try:
+        if len(names) > 1:
+            for_each_book(opened, None, answer)
+        elif names:
+            answer(names[0])
+    finally:  # One book's failure spares the others' rows.
+        if rows:
+            print_rows(list(rows[0]), (list(row.values()) for row in rows), output)
     if problems:
         raise (UsageError if position or lots else ConfigError)("\n".join(dict.fromkeys(problems)))
 
 
-def show_risk(
-    workspace: "Workspace",
-    name: str,
-    at: str | None = None,
-    listed: "Listed | None" = None,
-    limit: float | None = None,
-    *,
-    preview: bool = False,
-) -> list[str]:
-    """Print the risk of some portfolios, or of the book's own, and return why any has none."""
-    from rvcast.pipeline.market import clock
-    from rvcast.pipeline.market.times import local, parse_time
-    from rvcast.pipeline.reporting.risk_tables import describe_risk
-    from rvcast.pipeline.steps.positions import held_at, listed_in_file
-    from rvcast.pipeline.steps.risk import risk_at
+def show_risk(workspace: "Workspace", name: str, at: str) -> None:
+    """Print the risk of the book's own portfolios."""
+    from rvcast.pipeline.steps.positions import listed_in_file
+
+    found = _value(workspace, name, at, listed_in_file(workspace, name), preview=False)
+    if found.held.portfolios:
+        _show(workspace, name, found, None)
+        _warn(workspace, name, found)
+
+
+def _value(
+    workspace: "Workspace", name: str, at: str | None, listed: "Listed", preview: bool
+) -> "Valuation":
+    from rvcast.pipeline.market.times import parse_time
+    from rvcast.pipeline.steps.risk import value_at
     from rvcast.pipeline.store.recency import latest_bar
 
-    book, out = workspace.book(name), console()
+    book = workspace.book(name)
     with progress_bars() as progress:
         progress(f"Forecasting {name}", 0, 0)
         time = None if at is None else parse_time(at, book, lambda: latest_bar(workspace, name))
-        answer = risk_at(workspace, name, time, preview=preview)
-    law = answer.law
-    held = held_at(workspace, name, listed or listed_in_file(workspace, name), law.checkpoint)
-    if not held.portfolios:
-        return held.problems
-    holdings = law.holdings(held.portfolios)
-    parts = describe_risk(law, holdings, limit)
+        return value_at(workspace, name, listed, time, preview=preview)
+
+
+def _show(workspace: "Workspace", name: str, found: "Valuation", limit: float | None) -> None:
+    from rvcast.pipeline.market import clock
+    from rvcast.pipeline.market.times import local
+    from rvcast.pipeline.reporting.risk_tables import describe_risk
+
+    book, out, law = workspace.book(name), console(), found.source.law
+    parts = describe_risk(law, found.holdings, limit)
     close = local(clock.instant(law.labels.horizon_ends[0, 0]), book)[-5:]
     simulated = " (simulated prices)" if workspace.settings.simulated else ""
     out.print(
@@ -131,28 +152,23 @@ def show_risk(
         f"{simulated}",
         style="bold",
     )
-    if answer.from_record:
-        out.print(
+    print_parts(parts)
+
+
+def _warn(workspace: "Workspace", name: str, found: "Valuation") -> None:
+    """Say where the figures came from, and what was left out or assumed."""
+    holdings = found.holdings
+    if found.source.from_record:
+        warn(
             "This is from the record that was issued then, whose bars may since have been revised "
             "or undone. --preview computes it afresh."
         )
-    if answer.unfit_record:
-        out.print(
-            "The record of this checkpoint is of other hours or instruments, and is not used."
-        )
-    for part in parts:
-        if isinstance(part, str):
-            out.print(part)
-            continue
-        made = table(*part.columns, text_columns=part.text_columns)
-        for line in part.rows:
-            made.add_row(*line)
-        out.print("", made, "")
-    for text in dict.fromkeys([*held.notes, *(t for own in holdings.remarks() for t in own)]):
+    if found.source.unfit_record:
+        warn("The record of this checkpoint is of other hours or instruments, and is not used.")
+    for text in dict.fromkeys([*found.held.notes, *chain(*holdings.remarks())]):
         warn(text)
     _hint_at_lots(holdings)
     _warn_of_weak_inputs(workspace, name, holdings)
-    return held.problems
 
 
 def _hint_at_lots(holdings: "Holdings") -> None:
@@ -201,13 +217,8 @@ def show_record(workspace: "Workspace", name: str) -> None:
 
     with reading(workspace.root) as reader:
         scores = read_risk_scores(reader, name, "backtest")
-    for part in describe_risk_record(scores):
-        if isinstance(part, str):
-            console().print(f"\n{part}")
-            continue
-        made = table(*part.columns)
-        for line in part.rows:
-            made.add_row(*line)
-        console().print("", made)
+    if parts := describe_risk_record(scores):
+        console().print()
+        print_parts(parts)
     for problem in position_problems(workspace, name):
         warn(problem)

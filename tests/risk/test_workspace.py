@@ -1,5 +1,8 @@
 """Risk from the bars to the views and the command."""
 
+import io
+import json
+import re
 import shutil
 from datetime import UTC, date, timedelta
 
@@ -211,6 +214,48 @@ def test_the_command_prints_the_stored_figures(desk, capsys):
     assert isinstance(run(desk, "-p", "pair=1").exception, UsageError)
     show_record(desk, "eu")
     assert {"prices", "lots", "spread"} <= set(capsys.readouterr().out.split())
+
+
+def test_programs_get_the_stored_rows_as_csv_or_json(desk):
+    stored = at_noon(desk, "portfolio_risk", "portfolio, horizon")
+    as_csv, as_json = (run(desk, "--at", "12:00", "--format", f).stdout for f in ("csv", "json"))
+    for rows in (pl.read_csv(io.StringIO(as_csv)), pl.DataFrame(json.loads(as_json))):
+        assert_frame_equal(rows.sort("portfolio", "horizon")[FIGURES], stored[FIGURES])
+        assert rows["book", "checkpoint", "from_record"].row(0) == ("eu", NOON.isoformat(), True)
+    cell = pl.read_csv(io.StringIO(as_csv))["contributions"][0]
+    assert json.loads(cell) == json.loads(as_json)[0]["contributions"]
+
+
+def test_an_answer_from_the_record_says_so_and_a_preview_follows_the_bars(own_desk):
+    def asked(*more):
+        result = run(own_desk, "--at", "12:00", "--lots", "DAX=1", "--format", "json", *more)
+        return json.loads(result.stdout)[0]["gross"], "from the record" in result.stderr
+
+    bar = simulate(own_desk.book("eu"), FIRST, DAY).filter(
+        instrument="DAX", ts=NOON.astimezone(UTC)
+    )
+    ingest_bars(own_desk, bar.with_columns(pl.col("close", "high") + 2), "revised")
+    assert asked() == (pytest.approx(25 * bar["close"][0]), True)
+    assert asked("--preview") == (pytest.approx(25 * (bar["close"][0] + 2)), False)
+
+
+def test_a_record_of_other_hours_is_not_used(own_desk):
+    empty_workspace(own_desk.root, CONFIG.replace("17:00", "16:00"))
+    result = run(own_desk, "--at", f"{DAY} 12:00")
+    assert "closing at 16:00" in result.stdout and "other hours" in result.stderr
+
+
+def test_a_small_notional_stays_money_with_a_hint(desk):
+    result = run(desk, "-p", "DAX=10", "--format", "json")
+    assert json.loads(result.stdout)[0]["gross"] == 10 and "--lots DAX=10" in result.stderr
+
+
+def test_a_loss_limit_is_answered_in_the_most_whole_lots_that_fit(desk):
+    one = json.loads(run(desk, "--lots", "DAX=-1", "--format", "json").stdout)[0]
+    said = run(desk, "--lots", "DAX=-3", "--loss-limit", "50k").stdout
+    sizes = map(int, re.findall(r"In whole lots: DAX -(\d+)", said))
+    for figure, lots in zip(SCALES.values(), sizes, strict=True):
+        assert one[figure] * lots >= -50_000 > one[figure] * (lots + 1)
 
 
 def test_a_bad_file_is_reported_and_stops_no_forecast(own_desk):
