@@ -1,12 +1,12 @@
-"""Kill writers with SIGKILL at random moments, and check the store after each kill.
+"""Kill writers with SIGKILL at random moments, and then damage stored files at random.
 
-python -m benchmarks.faults [--kills 200] [--seed 0]
+python -m benchmarks.faults [--kills 200] [--harms 72] [--seed 0]
 
 A writer works through simulated days (fit, checkpoints, ingests, settle, a large import and its
 undoing) and reports each operation that it has finished. It is killed in each operation, and again
 while it recovers. After a kill, an analyst's connection must show all that was reported and no part
 of a write, and the next writer must go on unaided. At the end, the workspace must equal one that
-was never disturbed.
+was never disturbed. damage.py describes the second half.
 """
 
 import argparse
@@ -26,6 +26,7 @@ from typing import Any, NamedTuple
 import duckdb
 import polars as pl
 
+from benchmarks.damage import damage_files
 from rvcast.pipeline.market.clock import instant
 from rvcast.pipeline.market.sessions import checkpoints, sessions
 from rvcast.pipeline.sources.simulated import simulate
@@ -242,15 +243,19 @@ def _check(analyst: duckdb.DuckDBPyConnection, operations: list[Operation], done
         assert kind == "undo" or {at, day} & kept[kind].keys(), f"The {kind} at {at} is lost."
 
 
-def run(kills: int = 200, seed: int = 0) -> None:
+def run(kills: int = 200, harms: int = 72, seed: int = 0) -> None:
     with tempfile.TemporaryDirectory() as folder:
         struck = kill_writers(Path(folder), kills, seed)
+        ends = damage_files(Path(folder), harms, seed)
     phases = ", ".join(f"{phase} {count}" for phase, count in struck.most_common())
     print(f"{kills} kills ({phases}): nothing lost, nothing partial, and the same end result.")
+    listed = ", ".join(f"{kind} {end} {count}" for (kind, end), count in sorted(ends.items()))
+    print(f"{harms} damaged files ({listed}): no wrong answer, and each backup restored.")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=200)
+    parser.add_argument("--harms", type=int, default=72)
     parser.add_argument("--seed", type=int, default=0)
     run(**vars(parser.parse_args()))

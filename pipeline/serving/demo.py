@@ -104,6 +104,7 @@ def start_afresh(root: Path, every: str) -> Workspace:
             path.unlink()
         elif path.is_dir() and path.name != "prefect":
             shutil.rmtree(path)
+    workspace.catalogue.unlink(missing_ok=True)
     workspace.inbox.mkdir(exist_ok=True)
     (workspace.inbox / f"{_PREFIX}today.csv").unlink(missing_ok=True)
     return workspace

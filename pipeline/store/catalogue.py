@@ -8,8 +8,13 @@ import hashlib
 import os
 import shutil
 import tomllib
-from functools import cache
+from functools import cache, lru_cache
+from pathlib import Path
 
+import duckdb
+
+from rvcast.pipeline.store.checksums import checksum, signature
+from rvcast.pipeline.store.damage import is_damage, note_repair
 from rvcast.pipeline.store.files import (
     Connection,
     StoreFiles,
@@ -43,8 +48,8 @@ def sql_key() -> str:
 
 
 def catalogue_is_current(files: StoreFiles) -> bool:
-    """Check that both copies are there, with this release's views and this workspace's path."""
-    return _built_for(files) == [sql_key(), str(files.root.resolve())] and files.catalogue.exists()
+    """Check that both copies are whole, with this release's views and this workspace's path."""
+    return _built_for(files) == [sql_key(), str(files.root.resolve())]
 
 
 def renew_catalogue(files: StoreFiles, tables: list[Table]) -> None:
@@ -52,7 +57,9 @@ def renew_catalogue(files: StoreFiles, tables: list[Table]) -> None:
     if catalogue_is_current(files):
         return
     draft, published = scratch(files.own_catalogue), files.published.resolve()
-    has_views = sql_key() in _built_for(files) and files.catalogue.exists()
+    has_views = sql_key() in _built_for(files)
+    if damaged := next(filter(Path.exists, _spoilt(files)), None):
+        note_repair(files, damaged)
     if has_views:
         shutil.copyfile(files.own_catalogue, draft)
     with connected(draft) as connection:
@@ -64,16 +71,40 @@ def renew_catalogue(files: StoreFiles, tables: list[Table]) -> None:
         if not has_views:
             _create_views(connection, tables)
         connection.execute("COMMIT; CHECKPOINT rvcast")
-    copy = scratch(draft)
+    copy, crc = scratch(draft), checksum(draft)
     shutil.copyfile(draft, copy)
     (files.state / _NOTE).unlink(missing_ok=True)
     swap(draft, files.own_catalogue)
     swap(copy, files.catalogue)
-    write_note(files.state / _NOTE, [sql_key(), str(files.root.resolve())])
+    write_note(files.state / _NOTE, [sql_key(), str(files.root.resolve()), crc])
 
 
 def _built_for(files: StoreFiles) -> list[str]:
-    return (files.own_catalogue.exists() and read_note(files.state / _NOTE)) or []
+    """Return the key of the SQL and the path that the catalogues have, if both are whole."""
+    match read_note(files.state / _NOTE):
+        case [key, root, _] if not _spoilt(files):
+            return [key, root]
+    return []
+
+
+def _spoilt(files: StoreFiles) -> list[Path]:
+    """List the copies that are lost or damaged. An analyst may have added to theirs."""
+    match read_note(files.state / _NOTE):
+        case [_, _, crc] if checksum(files.own_catalogue) != crc:
+            return [files.own_catalogue]
+        case [_, _, crc] if checksum(theirs := files.catalogue) != crc:
+            return [] if theirs.exists() and _has_views(theirs, *signature(theirs)) else [theirs]
+    return []
+
+
+@lru_cache(maxsize=16)
+def _has_views(path: Path, *_signature: int) -> bool:
+    try:
+        with connected(path, read_only=True) as connection:
+            found = connection.execute("FROM duckdb_views() WHERE schema_name = 'stored'")
+            return bool(found.fetchall())
+    except duckdb.Error as error:
+        return not is_damage(error)  # Its analyst has it open for writing.
 
 
 def _create_views(connection: Connection, tables: list[Table]) -> None:

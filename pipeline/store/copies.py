@@ -1,11 +1,14 @@
 """Copy the store without holding up its writers, and keep such a copy as the backup."""
 
+import os
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from rvcast.pipeline.store.files import Connection, StoreFiles, connected, swap
+from rvcast.pipeline.store.checksums import signature
+from rvcast.pipeline.store.damage import note_signature, read_through
+from rvcast.pipeline.store.files import Connection, StoreFiles, connected
 from rvcast.pipeline.store.lock import COPYING, task_lock, write_lock
 from rvcast.pipeline.store.manifest import Manifest, read_head, read_manifest
 from rvcast.pipeline.store.publish import Prepared, publish
@@ -50,22 +53,51 @@ def copy_store(
                     return manifest
 
 
+def checked_copy(files: StoreFiles, copy: Path) -> Manifest:
+    """Copy the store as `copy_store` does, and read the copy through. Damage raises."""
+    manifest = copy_store(files, copy)
+    read_through(copy)
+    with write_lock(files):
+        files.damage.unlink(missing_ok=True)
+        note_signature(files)
+    return manifest
+
+
+def make_backup(files: StoreFiles, checked: Path, batch: int) -> None:
+    """Rename a copy that has been read through and flushed to the backup. Needs the write lock."""
+    checked.replace(files.cold)
+    write_note(files.backup_note, [batch, signature(files.cold)])
+
+
+def flush(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
 def renew_backup(root: Path, *, tidy: bool = True) -> None:
     """Bring `cold.duckdb` up to the latest write, and `tidy` the published parts from it.
 
-    Of many calls at once, the first does the work and the others find it done.
+    A damaged store raises StoreError, and leaves the backup as it was. Of many calls at once, the
+    first does the work and the others find it done.
     """
     files = StoreFiles(root)
-    wanted, note = read_head(files), files.state / "cold.json"
+    wanted = read_head(files)
     with workbench(files, "backup") as folder:
-        latest, copied = read_head(files), files.cold.exists() and read_note(note)
-        if wanted and latest and copied and wanted.batch <= copied <= latest.batch:
-            return
-        manifest = copy_store(files, folder / files.cold.name)
-        swap(folder / files.cold.name, files.cold)
-        write_note(note, manifest.head.batch)
+        latest, copy = read_head(files), folder / files.cold.name
+        match read_note(files.backup_note):
+            case [int(copied), seen] if wanted and latest and seen == signature(files.cold):
+                if seen and wanted.batch <= copied <= latest.batch:
+                    return
+        if tidy:
+            read_manifest(files).spoilt(files, all_again=True)  # The next write mends them.
+        manifest = checked_copy(files, copy)
+        flush(copy)
+        with write_lock(files):
+            make_backup(files, copy, manifest.head.batch)
         if tidy:
             with connected(files.cold, read_only=True) as connection:
+                if current_batch(connection) != manifest.head.batch:
+                    return  # A long write has just left a newer backup.
                 prepared = Prepared(connection, files, manifest, folder)
             if prepared.contents != manifest.contents():
                 with writing(root, prepared=prepared):

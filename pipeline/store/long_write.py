@@ -6,13 +6,15 @@ the copy what others have written meanwhile, and to rename the copy into the sto
 that rename the store is untouched, so a failure or a kill loses the long write and nothing else.
 """
 
+import shutil
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
-from rvcast.pipeline.store.copies import copy_store, renew_backup, workbench
+from rvcast.pipeline.store.copies import copy_store, flush, make_backup, renew_backup, workbench
+from rvcast.pipeline.store.damage import own_write, read_through
 from rvcast.pipeline.store.files import (
     Connection,
     StoreFiles,
@@ -67,12 +69,16 @@ def writing_long(root: Path, reconcile: Reconcile) -> Iterator[Store]:
                 saving = pool.submit(other.execute, "CHECKPOINT rvcast")
                 prepared = Prepared(connection, files, manifest, folder)
                 saving.result()
+            # The backup is made first, so that no interruption leaves this write without one.
+            backup = Path(shutil.copyfile(copy, folder / files.cold.name))
+            read_through(backup)
+            flush(backup)
             with task_lock(files, COPYING), write_lock(files):
                 latest = _catch_up(store, copied, counts, reconcile)
                 connection.close()
-                head = _take_over(files, copy, latest, prepared)
+                head = _take_over(files, copy, backup, store.stamp(), latest, prepared)
     head.wait()
-    renew_backup(root, tidy=False)
+    renew_backup(root, tidy=False)  # It has work only if others have written meanwhile.
 
 
 def _reserve_import(files: StoreFiles, connection: Connection) -> None:
@@ -81,9 +87,13 @@ def _reserve_import(files: StoreFiles, connection: Connection) -> None:
     write_note(files.reserved_import, last + 1)
 
 
-def _take_over(files: StoreFiles, copy: Path, latest: int, prepared: Prepared) -> Head:
+def _take_over(
+    files: StoreFiles, copy: Path, backup: Path, batch: int, latest: int, prepared: Prepared
+) -> Head:
     """Rename the copy into the store's place, which commits the long write, and publish it."""
-    swap(copy, files.store)
+    with own_write(files):
+        swap(copy, files.store)
+        make_backup(files, backup, batch)
     with open_store(files) as connection:
         return publish(connection, files, latest, prepared)
 

@@ -4,18 +4,21 @@ A query reads the files that were shown at its `now()`, which DuckDB fixes when 
 A new manifest changes nothing before a moment that is still to come when it is put in place. So a
 query gets the same list from every version of the manifest, however often and late it reads it.
 
-The file has two lines of JSON (the `Head`, and the tables), and a line of CSV for each `Entry`. The
-views read it in sql/queries/stored_table.sql.
+The file has two lines of JSON (the `Head`; and the tables, after a checksum of all the rest), and a
+line of CSV for each `Entry`. The views read it in sql/queries/stored_table.sql.
 """
 
 import json
 import os
 import time
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 
 from rvcast.pipeline.common.atomic import replace_file
+from rvcast.pipeline.store.checksums import checksum, spoilt
 from rvcast.pipeline.store.files import StoreFiles, scratch
 
 # Each folder's first file gives the views their columns. It is never shown, and never removed.
@@ -47,6 +50,11 @@ class Part(NamedTuple):
     last_batch: int
     rows: int
     size: int
+
+    @property
+    def crc(self) -> str:
+        """The checksum of its content, with which its name ends."""
+        return self.file.removesuffix(".parquet").rpartition("-")[2]
 
 
 class Entry(NamedTuple):
@@ -102,6 +110,7 @@ class Manifest:
     rows: dict[str, int] = field(default_factory=dict)
     entries: list[Entry] = field(default_factory=list)
     expired: int = 0
+    schemas: dict[str, str] = field(default_factory=dict)  # The checksums of the first files.
 
     def contents(self) -> dict[str, Content]:
         """Gather the current parts by folder."""
@@ -110,16 +119,12 @@ class Manifest:
             contents[entry.folder].parts.append(entry.part)
         return contents
 
-    def is_whole(self, files: StoreFiles) -> bool:
-        """Check that every current file is there. A view would pass over a missing one."""
-        published = files.published
-        try:
-            return all(
-                published.joinpath(folder, part.file).stat().st_size == part.size
-                for folder, _, _, part in self._current()
-            ) and all(published.joinpath(folder, SCHEMA_FILE).exists() for folder in self.rows)
-        except FileNotFoundError:
-            return False
+    def spoilt(self, files: StoreFiles, *, all_again: bool = False) -> list[Path]:
+        """List the current files that are lost or damaged. A view might not notice either."""
+        wanted = {(folder, SCHEMA_FILE): crc for folder, crc in self.schemas.items()}
+        wanted |= {(entry.folder, entry.part.file): entry.part.crc for entry in self._current()}
+        paths = {files.published.joinpath(*place): crc for place, crc in wanted.items()}
+        return spoilt(files, paths, all_again=all_again)
 
     def _current(self) -> Iterator[Entry]:
         return (entry for entry in self.entries if entry.end == _FOREVER)
@@ -129,7 +134,8 @@ def read_head(files: StoreFiles) -> Head | None:
     """Read the manifest's head alone. Returns None if there is no readable one."""
     try:
         with files.manifest.open("rb") as file:
-            return Head(*json.loads(file.readline()))
+            head = Head(*json.loads(file.readline()))
+        return head if isinstance(head.batch, int) and isinstance(head.start, int) else None
     except (OSError, ValueError, TypeError):
         return None
 
@@ -137,14 +143,18 @@ def read_head(files: StoreFiles) -> Head | None:
 def read_manifest(files: StoreFiles) -> Manifest:
     """Read the manifest. One that is missing or damaged counts as empty, and is written afresh."""
     try:
-        head, tables, expiry, *lines = files.manifest.read_text(encoding="ascii").splitlines()
-        described, rows = json.loads(tables)
+        head, tables, expiry, *lines = files.manifest.read_bytes().decode("ascii").split("\n")
+        crc, _, tables = tables.partition(" ")
+        if crc != _crc([head, tables, expiry, *lines]):
+            return Manifest()
+        described, rows, schemas = json.loads(tables)
         return Manifest(
             Head(*json.loads(head)),
             [Table(*table) for table in described],
             rows,
-            [_parse(line) for line in lines],
+            [_parse(line) for line in lines[:-1]],
             _parse(expiry).end,
+            schemas,
         )
     except (OSError, ValueError, TypeError):
         return Manifest()
@@ -160,12 +170,13 @@ def write_manifest(
     """Show these contents from a moment just ahead, which becomes the head's `start`."""
     kept, expired = _expire([entry for entry in before.entries if entry.folder in contents])
     rows = {folder: content.rows for folder, content in contents.items()}
+    schemas = {folder: checksum(files.published / folder / SCHEMA_FILE) or "" for folder in rows}
     draft, lead = scratch(files.manifest), 2 * _NOTICE
     while True:
         start = _now() + lead
         entries = list(_succeed(kept, contents, start, is_first=not before.tables))
         expired = min(max(expired, before.expired), start)
-        manifest = Manifest(head._replace(start=start), tables, rows, entries, expired)
+        manifest = Manifest(head._replace(start=start), tables, rows, entries, expired, schemas)
         with draft.open("w", encoding="ascii", newline="\n") as file:
             file.write(_format(manifest))
             file.flush()
@@ -206,12 +217,17 @@ def _expire(entries: list[Entry]) -> tuple[list[Entry], int]:
 
 def _format(manifest: Manifest) -> str:
     expiry = Entry("expired", 0, manifest.expired, Part("expired", False, 0, 0, 0))
-    lines = (
+    lines = [
         f"{folder},{start},{end},{file},{hides:d},{last_batch},{rows},{size}"
         for folder, start, end, (file, hides, last_batch, rows, size) in (expiry, *manifest.entries)
-    )
-    heads = json.dumps(manifest.head), json.dumps([manifest.tables, manifest.rows])
-    return "\n".join((*heads, *lines, ""))
+    ]
+    head = json.dumps(manifest.head)
+    tables = json.dumps([manifest.tables, manifest.rows, manifest.schemas])
+    return "\n".join((head, f"{_crc([head, tables, *lines, ''])} {tables}", *lines, ""))
+
+
+def _crc(lines: list[str]) -> str:
+    return format(zlib.crc32("\n".join(lines).encode()), "08x")
 
 
 def _parse(line: str) -> Entry:

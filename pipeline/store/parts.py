@@ -11,9 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from secrets import token_hex
 
-import duckdb
-
 from rvcast.pipeline.common.atomic import replacing
+from rvcast.pipeline.store.checksums import checksum
 from rvcast.pipeline.store.files import Connection, identifier, literal, pattern
 from rvcast.pipeline.store.manifest import SCHEMA_FILE, Content, Part, Table
 
@@ -71,9 +70,9 @@ class PartWriter:
         parts = self._written(self._merged([part for part in checked if part.rows]))
         return Content(parts, sum(part.rows for part in parts))
 
-    def write_schema(self) -> None:
-        """Make the table's folder, with the file that gives its columns."""
-        if not (path := self.target / SCHEMA_FILE).exists():
+    def write_schema(self, crc: str) -> None:
+        """Make the table's folder, and the file that gives its columns unless it has this sum."""
+        if checksum(path := self.target / SCHEMA_FILE) != crc:
             self._copy(f"FROM {self.table.name} LIMIT 0", path)
 
     def _merged(self, parts: list[Part]) -> list[Part]:
@@ -97,6 +96,7 @@ class PartWriter:
                 # A name is never used twice, since DuckDB caches what it has read by name.
                 path = self.target / f"{time.time_ns() // 1000}-{token_hex(3)}.parquet"
                 rows = self._copy(self._rows_between(after, part.last_batch), path)
+                path = path.rename(path.with_stem(f"{path.stem}-{checksum(path)}"))
                 part = Part(path.name, part.hides, part.last_batch, rows, path.stat().st_size)
             if part.rows:
                 written.append(part)
@@ -138,17 +138,13 @@ class PartWriter:
         return found
 
     def _fingerprint_of(self, part: Part) -> tuple[int, int] | None:
-        try:
-            return self._fingerprint(f"FROM {self._scan([part])}")
-        except (duckdb.IOException, duckdb.InvalidInputException):
-            return None  # The file is missing or damaged.
+        if checksum(self._path(part)) != part.crc:
+            return None
+        return self._fingerprint(f"FROM {self._scan([part])}")
+
+    def _path(self, part: Part) -> Path:
+        return (self.target if (self.target / part.file).exists() else self.published) / part.file
 
     def _scan(self, parts: list[Part]) -> str:
-        paths = (
-            self.target / part.file
-            if (self.target / part.file).exists()
-            else self.published / part.file
-            for part in parts
-        )
-        listed = ", ".join(literal(pattern(path)) for path in paths)
+        listed = ", ".join(literal(pattern(self._path(part))) for part in parts)
         return f"read_parquet([{listed}], hive_partitioning = false)"

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from rvcast.pipeline.common.digest import digest
 from rvcast.pipeline.store.catalogue import renew_catalogue, sql_key
+from rvcast.pipeline.store.damage import note_repair
 from rvcast.pipeline.store.files import Connection, StoreFiles
 from rvcast.pipeline.store.manifest import (
     SCHEMA_FILE,
@@ -68,7 +69,10 @@ def publish(
         prepared = None  # A long write has since put rows among the batches that the parts cover.
     manifest = before = read_manifest(files)
     same_sql = (before.head.format_version, before.head.sql_key) == (version, sql_key())
-    sound = same_sql and before.head.batch == batch_before and before.is_whole(files)
+    spoilt = before.spoilt(files)
+    sound = same_sql and before.head.batch == batch_before and not spoilt
+    if damaged := next(filter(Path.exists, spoilt), None):
+        note_repair(files, damaged)
     if not sound or batch != batch_before or prepared or before.head.is_from_the_future:
         tables = before.tables if same_sql else _describe(connection)
         # A migration may change rows without giving them a new batch.
@@ -76,7 +80,7 @@ def publish(
         if prepared:
             sound &= prepared.move_in(files) and prepared.contents.keys() == contents.keys()
             contents = prepared.contents
-        contents = _write_parts(connection, files, tables, contents, batch, sound)
+        contents = _write_parts(connection, files, tables, contents, before.schemas, batch, sound)
         if not same_sql:
             _remove_other_layouts(files, tables)
         manifest = write_manifest(
@@ -92,6 +96,7 @@ def _write_parts(
     files: StoreFiles,
     tables: list[Table],
     before: dict[str, Content],
+    schemas: dict[str, str],
     batch: int,
     sound: bool,
 ) -> dict[str, Content]:
@@ -100,7 +105,7 @@ def _write_parts(
         folder, content = files.published / table.folder, contents[table.folder]
         writer = PartWriter(connection, table, batch, folder, folder)
         if not sound:
-            writer.write_schema()
+            writer.write_schema(schemas.get(table.folder, ""))
             contents[table.folder] = writer.repair(content.parts)
         elif added or rows != content.rows:
             contents[table.folder] = writer.advance(content, rows, added)

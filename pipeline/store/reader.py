@@ -76,8 +76,8 @@ def _current_catalogue(root: Path) -> Path:
     refuse_newer(manifest.head.format_version)
     current = manifest.head.sql_key == sql_key() and catalogue_is_current(files)
     current &= files.cold.exists()
-    if not (current and manifest.is_whole(files) and manifest.head.wait()):
-        # The workspace is new or has moved, another release wrote it, or files have been lost.
+    if not (current and not manifest.spoilt(files) and manifest.head.wait()):
+        # The workspace is new or has moved, another release wrote it, or files are lost or damaged.
         from rvcast.pipeline.store.writer import writing
 
         with writing(root):

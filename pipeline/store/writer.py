@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import duckdb
 
 from rvcast.pipeline.common.errors import StoreError
+from rvcast.pipeline.store.damage import damaged_store, is_damage, own_write, way_back
 from rvcast.pipeline.store.files import (
     Connection,
     StoreFiles,
@@ -20,15 +21,17 @@ from rvcast.pipeline.store.files import (
     swap,
 )
 from rvcast.pipeline.store.lock import COPYING, is_running, write_lock
-from rvcast.pipeline.store.manifest import read_head
+from rvcast.pipeline.store.manifest import read_manifest
 from rvcast.pipeline.store.migrate import create, migrate, refuse_newer
 from rvcast.pipeline.store.publish import Prepared, publish
+from rvcast.pipeline.workspace.state import write_note
 
 if TYPE_CHECKING:
     import polars as pl
 
 # DuckDB moves its log into the file when the log has this size, which it never reaches.
 NEVER = "1000TB"
+_FAILURES_TO_WRITE = OSError, duckdb.IOException, duckdb.FatalException, duckdb.TransactionException
 
 
 class Store:
@@ -113,19 +116,19 @@ def writing(
 @contextmanager
 def open_store(files: StoreFiles) -> Iterator[Connection]:
     """Open the store in this release's format, making it if need be. Needs the write lock."""
-    if head := read_head(files):
-        refuse_newer(head.format_version)
-    if not files.store.exists():
-        _refuse_to_replace_a_lost_store(files)
-        create(files.store)
-    being_copied = is_running(files, COPYING)
-    with (connect if being_copied else connected)(files.store) as connection:
-        if being_copied:
-            connection.execute(
-                f"PRAGMA disable_checkpoint_on_shutdown; SET checkpoint_threshold = '{NEVER}'"
-            )
-        migrate(connection)
-        yield connection
+    refuse_newer(read_manifest(files).head.format_version)
+    with own_write(files):
+        if not files.store.exists():
+            _refuse_to_replace_a_lost_store(files)
+            create(files.store)
+        being_copied = is_running(files, COPYING)
+        with (connect if being_copied else connected)(files.store) as connection:
+            if being_copied:
+                connection.execute(
+                    f"PRAGMA disable_checkpoint_on_shutdown; SET checkpoint_threshold = '{NEVER}'"
+                )
+            migrate(connection)
+            yield connection
 
 
 def current_batch(connection: Connection) -> int:
@@ -135,16 +138,14 @@ def current_batch(connection: Connection) -> int:
 
 @contextmanager
 def explaining_failures(files: StoreFiles) -> Iterator[None]:
-    """Turn a failure of the disk into a message that says what to do."""
+    """Turn a failure of the disk, or damage to the store, into a message that says what to do."""
     try:
         yield
-    except (
-        OSError,
-        duckdb.IOException,
-        duckdb.FatalException,
-        duckdb.TransactionException,
-        duckdb.SerializationException,
-    ) as error:
+    except (OSError, duckdb.Error) as error:
+        if isinstance(error, duckdb.Error) and is_damage(error):
+            raise damaged_store(files, error) from error
+        if not isinstance(error, _FAILURES_TO_WRITE):
+            raise
         raise StoreError(
             f"Cannot write the store in {files.state}: {error}\n"
             "Nothing that was committed is lost. If the disk is full, free some space; check that "
@@ -158,13 +159,11 @@ def _first_backup(connection: Connection, files: StoreFiles) -> None:
     try:
         shutil.copyfile(files.store, draft)
         swap(draft, files.cold)
+        write_note(files.backup_note, [0, []])  # It has not been read through.
     finally:
         draft.unlink(missing_ok=True)
 
 
 def _refuse_to_replace_a_lost_store(files: StoreFiles) -> None:
-    if files.cold.exists():
-        raise StoreError(
-            f"{files.store} is missing. Restore it from a backup, or copy {files.cold.name} beside "
-            f"it to that name. To start afresh, delete {files.state}."
-        )
+    if files.cold.exists() or files.manifest.exists() or files.catalogue.exists():
+        raise StoreError(f"The store {files.store} is missing.\n{way_back(files)}")

@@ -116,9 +116,12 @@ def _import(
             if not large and days > _LARGE_DAYS:
                 raise _ProvedLarge
             rebuild(store, stretches, now, progress)
+            sizeable = not (large or urgent) and report.new + report.revised > _BARS_WORTH_A_BACKUP
+            if sizeable:
+                store.files.backup_note.unlink(missing_ok=True)  # The backup stays due until made.
     except _ProvedLarge:
         return _import(workspace, deliver, True, urgent, progress, now)
-    if not (large or urgent) and report.new + report.revised > _BARS_WORTH_A_BACKUP:
+    if sizeable:
         renew_backup(workspace.root)
     return report
 
