@@ -220,3 +220,13 @@ def test_means_and_quantiles_never_fall_as_the_horizon_grows(seed):
     assert (np.diff(made.prediction.quantiles[:, :, order], axis=2) >= 0).all()
     medians_up = law.quantile([0.5, 0.99])[:, :, 0]
     np.testing.assert_allclose(made.prediction.quantiles[[4, 8], ..., 0].reshape(2, -1), medians_up)
+
+
+def test_a_broken_peg_shows_and_one_jump_does_not_last():
+    returns = realistic_grid(make_book(hours=["09:00-13:00"]), 70).returns
+    usual = mean_of(rows(grid_of(returns), 30), "adaptive")
+    broken, jumped = returns.copy(), returns.copy()
+    broken[-1, 6:, 0] *= 100
+    jumped[-1, 28, 0] = 30 * returns[..., 0].std()
+    assert 0.2 < mean_of(rows(grid_of(broken), 30), "adaptive") / (100**2 * usual) < 2
+    assert mean_of(rows(grid_of(jumped), 30), "adaptive") < 10 * usual

@@ -40,6 +40,16 @@ class Features:
         """The log of `expected`, given that the price moves: what the regression corrects."""
         return np.asarray(np.log(self.expected / -np.expm1(self.log_zero)))
 
+    @property
+    def log_sustained(self) -> Floats:
+        """The log (B, n) of the recent variance over its usual level, if many steps show it.
+
+        It comes from the slow mean of the roots of the returns' sizes, which one jump hardly moves.
+        That mean's prior steps make it about half of a very high pace.
+        """
+        size, steady = (self.names.index(name) for name in ("size_slow", "steady_slow"))
+        return np.asarray(self.values[..., size] + self.values[..., steady])
+
 
 def features(
     before: DailyPredictors, today: Grid, origins: Origins, bar_minutes: int, c: FeatureConstants

@@ -17,7 +17,11 @@ from rvcast.pipeline.models.adaptive.ordering import in_order
 from rvcast.pipeline.models.adaptive.predictors import DailyPredictors
 from rvcast.pipeline.models.adaptive.regression import Regression
 from rvcast.pipeline.models.adaptive.training import zero_inputs
-from rvcast.pipeline.models.constants.adaptive import AdaptiveConstants, RegressionConstants
+from rvcast.pipeline.models.constants.adaptive import (
+    AdaptiveConstants,
+    FeatureConstants,
+    RegressionConstants,
+)
 from rvcast.pipeline.models.origins import Origins
 from rvcast.pipeline.models.prediction import LEVELS, Prediction
 
@@ -61,7 +65,8 @@ class AdaptiveForecaster:
         found = features(before, today, origins, fitted.bar_minutes, c.features)
         knots = interpolation(fitted.knots, origins.places(len(today.slots), before.size.shape[1]))
 
-        log_scale = found.log_base + fitted.level.predict(found.values, knots)
+        level = fitted.level.predict(found.values, knots)
+        log_scale = found.log_base + np.maximum(level, _least_level(found, c.features)[:, None])
         state = found.of_book @ found.values[..., fitted.width_columns]
         excess = fitted.width.predict(state, knots.mean(1, keepdims=True))[..., 0]
         usual = before.variance(today.slots)
@@ -89,6 +94,17 @@ class AdaptiveForecaster:
         pace = margins[:, 0].moment(1) / origins.ahead(running_sum(variance))[:, 0]
         unobserved = pace * origins.so_far(today.running_unobserved(variance))
         return AdaptivePrediction(law, quantiles, unobserved, found, knots, variance)
+
+
+def _least_level(found: Features, c: FeatureConstants) -> Floats:
+    """Give a floor (B, n) for the regression, where today is far beyond all that it has seen.
+
+    The regression learns that bursts fade, and would have a broken peg fade too. The floor is
+    the sustained pace, and falls away quickly below the pace that marks a break.
+    """
+    pace = found.log_sustained
+    floor = pace + np.minimum(pace - np.log(c.break_pace), 0)
+    return np.where(floor > 0, floor, -np.inf)
 
 
 def stretch_of(predicted: Floats, c: RegressionConstants) -> Floats:

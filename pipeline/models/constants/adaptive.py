@@ -70,6 +70,9 @@ class FeatureConstants:
     inputs: tuple[Input, ...] = INPUTS
     half_lives: tuple[float, float, float] = (8.0, 40.0, 200.0)
     """The minutes of the fast, slow and day's means. Together they mimic a decay by a power."""
+    break_pace: float = 100.0
+    """A sustained variance of this many times the usual is a new regime, such as a broken peg. It
+    is ten times the volatility, far beyond the bursts that a fit learns from."""
     prior_steps: float = 2.0
     """Every mean over today starts with so many steps of the expected size, since the first return
     may be 0."""
