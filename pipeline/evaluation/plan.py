@@ -23,6 +23,8 @@ from rvcast.pipeline.models.spec import Spec
 from rvcast.pipeline.workspace.settings import Book
 from rvcast.pipeline.workspace.settings.values import minutes
 
+_MOST_SESSIONS = 2**31 - 1  # The store keeps a schedule in 32 bits.
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -44,6 +46,11 @@ class Schedule:
             raise UsageError("--refit-every and --warm-up are whole numbers of sessions.")
         if self.refit_every < 1:
             raise UsageError("--refit-every must be at least 1.")
+        if max(self.refit_every, self.warm_up) > _MOST_SESSIONS:
+            raise UsageError(
+                f"--refit-every and --warm-up must be at most {_MOST_SESSIONS:,}. To fit only "
+                "once, give --refit-every that many."
+            )
         if self.warm_up < MIN_SESSIONS:
             raise UsageError(f"--warm-up must be at least {MIN_SESSIONS}, which a fit needs.")
 

@@ -1,10 +1,8 @@
 """Judge whether a workspace is healthy, from its published data alone."""
 
 import shutil
-from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from functools import partial
 
@@ -18,14 +16,22 @@ from rvcast.pipeline.market.times import local
 from rvcast.pipeline.serving.catch_up import Missed, overdue
 from rvcast.pipeline.serving.configuration import saved, serve_state
 from rvcast.pipeline.serving.inbox import REASON, rejected_files
+from rvcast.pipeline.serving.problem import Problem
 from rvcast.pipeline.serving.replay import workspace_now
-from rvcast.pipeline.serving.silence import LOOK_BACK, silent_instruments
+from rvcast.pipeline.serving.silence import (
+    LOOK_BACK,
+    explain_silence,
+    likely_holidays,
+    silent_instruments,
+)
 from rvcast.pipeline.serving.switches import Key, Switch, is_off, read_switches
 from rvcast.pipeline.sources.files import printable
 from rvcast.pipeline.steps.instruments import CURE as UNKNOWN_CURE
 from rvcast.pipeline.steps.instruments import unknown_instruments
 from rvcast.pipeline.steps.positions import position_problems
 from rvcast.pipeline.store import operations
+from rvcast.pipeline.store.damage import recent_repair
+from rvcast.pipeline.store.examine import examine
 from rvcast.pipeline.store.files import StoreFiles
 from rvcast.pipeline.store.reader import reading
 from rvcast.pipeline.store.recency import OLD_SESSIONS, calendars_running_out
@@ -43,27 +49,18 @@ _some = partial(first_few, most=5, more=", and {} more")
 _HISTORICAL_AFTER = timedelta(days=90)
 
 
-@dataclass(frozen=True)
-class Problem:
-    """A problem with no `book` concerns the whole workspace. docs/operations.md lists the kinds."""
-
-    book: str | None
-    kind: str
-    message: str
-    cure: str
-    warning: bool = False  # It needs attention soon, and the workspace is still healthy.
-
-
 def check(workspace: Workspace, now: datetime | None = None) -> list[Problem]:
-    """List everything that is wrong now. It takes no lock, and raises no error of rvcast's.
+    """List everything that is wrong now. It holds up no write, and raises no error of rvcast's.
 
     `rvcast status`, the pages, `/healthz`, `/metrics` and the alerts all ask this function.
     """
     problems = of_the_configuration(workspace)
     try:
+        examine(workspace.root)
         return problems + _of_the_data(workspace, now or workspace_now(workspace))
     except RvcastError as error:
-        return [*problems, Problem(None, "store", str(error), "")]
+        message, _, cure = str(error).partition("\n")
+        return [*problems, Problem(None, "store", message, cure)]
 
 
 def of_the_configuration(workspace: Workspace) -> list[Problem]:
@@ -80,6 +77,9 @@ def _of_the_data(workspace: Workspace, now: datetime) -> list[Problem]:
     with reading(workspace.root) as reader:
         silent = silent_instruments(reader, workspace, now)
         stored = operations.instruments_with_bars(reader) if any(silent.values()) else set()
+        causes = {
+            name: explain_silence(reader, workspace, name, silent[name], now) for name in silent
+        }
         gaps = overdue(reader, workspace, now)
         failures = operations.standing_failures(reader)
         fits = operations.newest_fits(reader)
@@ -92,7 +92,9 @@ def _of_the_data(workspace: Workspace, now: datetime) -> list[Problem]:
         if silent[name] and (fault := unknown_instruments(name, book.instruments, stored)):
             problems.append(Problem(name, "unknown_instrument", fault, UNKNOWN_CURE))
             continue  # It has no forecasts, so whatever else is amiss follows from this.
-        problems += _stale_feed(name, book, silent[name])
+        problems += [cause for cause in causes[name] if not cause.warning]
+        if any(cause.warning for cause in causes[name]):  # No forecast is due on a holiday.
+            gaps[name] = [gap for gap in gaps[name] if gap.has_bars]
         problems += _missed_checkpoint(workspace, name, gaps[name], switches)
         problems += _failed(name, failures)
         problems += _bad_positions(workspace, name)
@@ -111,6 +113,10 @@ def warnings(workspace: Workspace, now: datetime | None = None) -> list[Problem]
     if fault := serve_state(workspace.root).prefect_fault:
         cure = "Meanwhile `serve` does their work itself, and Prefect keeps no record of it."
         found.append(Problem(None, "prefect", f"Prefect starts no runs. {fault}", cure, True))
+    if repair := recent_repair(StoreFiles(workspace.root)):
+        message = f"{repair[1]} was found damaged at {repair[0]:%F %R} UTC, and was made again."
+        cure = "Nothing is lost. If no program has written to it, have the disk checked."
+        found.append(Problem(None, "repaired", message, cure, warning=True))
     with suppress(RvcastError):  # `check` reports a store that cannot be read.
         found += _running_out(workspace, now)
     return found
@@ -124,6 +130,7 @@ def _running_out(workspace: Workspace, now: datetime | None) -> list[Problem]:
     with reading(workspace.root) as reader:
         newest = operations.newest_sessions(reader)
         ending = calendars_running_out(reader, workspace, now)
+        found += likely_holidays(reader, workspace, now)
     for name, book in workspace.settings.books.items():
         today = now.astimezone(book.zone).date()
         if newest.get(name, today) < today - _HISTORICAL_AFTER:
@@ -139,26 +146,9 @@ def _running_out(workspace: Workspace, now: datetime | None) -> list[Problem]:
                 f"The last known dates of events that move this book are: {lasts}. Later ones "
                 "will come unannounced, and their variance will be understated."
             )
-            cure = (
-                "Upgrade rvcast, or add the coming dates to the book's events file, by that name."
-            )
+            cure = "Add the coming dates to the book's events file, by that name."
             found.append(Problem(name, "events_ending", message, cure, warning=True))
     return found
-
-
-def _stale_feed(name: str, book: Book, silent: dict[str, datetime | None]) -> Iterator[Problem]:
-    stale: dict[str, list[str]] = defaultdict(list)
-    for instrument, last in silent.items():
-        when = f"since {local(last, book)}" if last else f"in the last {LOOK_BACK.days} days"
-        stale[when].append(instrument)
-    if listed := [f"{_some(names)} {when}" for when, names in stale.items()]:
-        yield Problem(
-            name,
-            "stale_feed",
-            f"No fresh price of {_some(listed)} ({book.timezone}).",
-            "Check the program that writes to inbox/, or the vendor's connection. If the market "
-            "is closed, add its calendar to the book. A halt or a limit lock clears by itself.",
-        )
 
 
 def _missed_checkpoint(

@@ -49,7 +49,7 @@ def _forecast(workspace: "Workspace", name: str, at: str | None, preview: bool) 
     from rvcast.pipeline.market.sessions import next_session
     from rvcast.pipeline.market.times import local, parse_time
     from rvcast.pipeline.steps.checkpoint import issue
-    from rvcast.pipeline.store.recency import latest_bar
+    from rvcast.pipeline.store.recency import is_far_from_bars, latest_bar
 
     book = workspace.book(name)
     latest = partial(latest_bar, workspace, name)
@@ -62,6 +62,12 @@ def _forecast(workspace: "Workspace", name: str, at: str | None, preview: bool) 
         time -= timedelta(seconds=1)
     if time > clock.now() and not preview:
         warn("That time has not come, so this is a preview: storing it would block the real one.")
+        preview = True
+    if not preview and is_far_from_bars(workspace, name, next_session(book, time).date):
+        warn(
+            "No bars lie in that session or just before it, so this is a preview. Check the date: "
+            f"the latest bar ends at {local(latest(), book)}."
+        )
         preview = True
     with progress_bars() as progress:
         progress(f"Fitting and forecasting {name}", 0, 0)
@@ -78,7 +84,8 @@ def _show(workspace: "Workspace", issued: "Issued") -> None:
     from rvcast.pipeline.reporting.readout import readout
     from rvcast.pipeline.reporting.remarks import cautions, events_line, on_liouvilles_bands
     from rvcast.pipeline.store.fits import what_the_fit_knew
-    from rvcast.pipeline.store.recency import outdated_series
+    from rvcast.pipeline.store.reader import reading
+    from rvcast.pipeline.store.recency import outdated_series, stored_doubts
 
     book, out, rows = workspace.book(issued.book), console(), issued.rows
     simulated = " (simulated prices)" if workspace.settings.simulated else ""
@@ -115,7 +122,9 @@ def _show(workspace: "Workspace", issued: "Issued") -> None:
     if bands := on_liouvilles_bands(method, book):
         out.print(bands)
 
-    for caution in (*cautions(rows, series), *issued.warnings):
+    with reading(workspace.root) as reader:
+        doubts = stored_doubts(reader, issued.book, book, issued.checkpoint)
+    for caution in (*cautions(rows, series, doubts), *issued.warnings):
         warn(caution)
     if beyond := calendar_warning(book, issued.session.date, notice=timedelta(0)):
         warn(beyond)

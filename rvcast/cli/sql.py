@@ -5,7 +5,7 @@ import json
 import math
 import sys
 from enum import StrEnum
-from itertools import islice
+from itertools import count, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -87,9 +87,13 @@ def _csv(answer: "Answer") -> None:
 
 
 def _json(answer: "Answer") -> None:
+    keys: list[str] = []
+    for name in answer.columns:  # An object holds a key once, so a second `a` becomes `a_1`.
+        others = (f"{name}_{n}" for n in count(1) if f"{name}_{n}" not in {*keys, *answer.columns})
+        keys.append(next(others) if name in keys else name)
     print("[", end="")
     for number, row in enumerate(answer.rows):
-        record = dict(zip(answer.columns, map(_plain, row), strict=True))
+        record = dict(zip(keys, map(_plain, row), strict=True))
         print("," * (number > 0), json.dumps(record), sep="\n", end="")
     print("\n]")
 

@@ -106,3 +106,19 @@ def test_a_terminal_without_unicode_gets_escapes(tmp_path, monkeypatch):
     empty_workspace(tmp_path)
     monkeypatch.setenv("PYTHONIOENCODING", "ascii")
     assert "\\xb1" in rvcast("sql", "SELECT chr(177) AS sign", cwd=tmp_path).stdout
+
+
+def test_a_forecast_far_from_any_bar_is_a_preview(workspace):
+    done = in_process("forecast", "--at", "2025-05-12 12:00", cwd=workspace.root)
+    assert done.returncode == 0 and "Check the date" in done.stderr
+    assert query(workspace, "FROM latest_forecasts").is_empty()
+
+
+def test_json_keeps_columns_of_the_same_name(workspace):
+    done = in_process("sql", "SELECT 1 a, 2 a, 3 a_1", "--format", "json", cwd=workspace.root)
+    assert json.loads(done.stdout) == [{"a": 1, "a_2": 2, "a_1": 3}]
+
+
+def test_a_vast_refit_interval_is_refused(workspace):
+    done = in_process("backtest", "--refit-every", 9_999_999_999, cwd=workspace.root)
+    assert done.returncode == 2 and "at most" in done.stderr

@@ -174,6 +174,24 @@ def test_a_warning_comes_before_a_calendar_runs_out():
     assert f"XSHG ends on {last}" in calendar_warning(book, last - timedelta(29))
     assert calendar_warning(book, last, notice=timedelta(0)) is None
     assert f"XSHG ended on {last}" in calendar_warning(book, last + timedelta(5))
-    listed = make_book(calendars=["XSHG"], closed=[last + timedelta(1)])
-    assert calendar_warning(listed, last + timedelta(5)) is None
+    for count in (1, 18):
+        days = [last + timedelta(n + 1) for n in range(count)]
+        warning = calendar_warning(make_book(calendars=["XSHG"], closed=days), last + timedelta(5))
+        assert (warning is None) == (count == 18)
     assert calendar_warning(make_book(calendars=["XLON"]), last + timedelta(5)) is None
+
+
+@pytest.mark.parametrize("name", ["XIDX", "XKAR"])
+def test_a_calendar_ends_where_most_of_its_holidays_stop(name):
+    [calendar] = calendars_on(make_book(calendars=[name]), date(2025, 1, 1))
+    last = calendar.last_day.year
+    recorded, lacking = (sum(day.year == y for day in calendar.holidays) for y in (2024, last + 1))
+    assert last < 2029 and lacking < 2 / 3 * recorded
+
+
+@pytest.mark.parametrize(
+    ("day", "close"), [("2025-11-27", "12:00"), ("2025-11-28", "12:15"), ("2025-12-24", "12:15")]
+)
+def test_cme_trades_until_a_quarter_past_noon_on_half_days(day, close):
+    book = make_book(timezone="America/Chicago", hours=["08:30-15:00"], calendars=["CMES"])
+    assert session_on(book, date.fromisoformat(day)).closes == at(f"{day} {close}", book.timezone)
