@@ -13,6 +13,9 @@ from rvcast.pipeline.sources.files.reading import quoted
 LARGEST_AMOUNT = 1e30
 """An amount beyond this is a mistake in any currency, and its variance could overflow."""
 
+SHARED_SIGNS = {"$": {"USD", "CAD", "AUD", "NZD", "HKD", "SGD", "TWD"}, "¥": {"JPY", "CNY", "CNH"}}
+"""The currencies that each sign may stand for."""
+
 _CODES = (
     "USD EUR GBP JPY CHF CAD AUD NZD CNY CNH HKD SGD INR KRW TWD SEK NOK DKK PLN CZK HUF RUB TRY "
     "ZAR BRL MXN ILS AED SAR MYR THB IDR"
@@ -20,7 +23,7 @@ _CODES = (
 _CURRENCIES = {code: code for code in _CODES.split()} | {
     **{"£": "GBP", "€": "EUR", "₹": "INR", "₩": "KRW", "₽": "RUB", "RMB": "CNY", "元": "CNY"},
     **{"US$": "USD", "HK$": "HKD", "A$": "AUD", "C$": "CAD", "S$": "SGD", "R$": "BRL"},
-    **{"$": "", "¥": ""},  # Each is the sign of several.
+    **{sign: sign for sign in SHARED_SIGNS},
 }
 _SCALES = {
     word: scale
@@ -48,9 +51,12 @@ class Unit(NamedTuple):
 
     scale: float = 1.0
     currency: str | None = None
-    is_money: bool = False
     is_share: bool = False  # A percentage or a weight.
     words: tuple[str, ...] = ()
+
+    @property
+    def is_money(self) -> bool:
+        return self.currency is not None
 
 
 def unit_in(text: str) -> Unit:
@@ -65,7 +71,8 @@ def unit_in(text: str) -> Unit:
         if token in _SCALES:
             unit = unit._replace(scale=unit.scale * _SCALES[token])
         elif token in _CURRENCIES:
-            unit = unit._replace(currency=_CURRENCIES[token] or unit.currency, is_money=True)
+            if not (unit.currency and token in SHARED_SIGNS):
+                unit = unit._replace(currency=_CURRENCIES[token])
         elif token in _SHARES:
             unit = unit._replace(is_share=True)
         elif token not in _FILLERS:
@@ -75,7 +82,7 @@ def unit_in(text: str) -> Unit:
 
 def currency_of(text: str) -> str | None:
     """Return the currency that a text names, if it names nothing else."""
-    return _CURRENCIES.get(text.strip().upper()) or None
+    return _CURRENCIES.get(text.strip().upper())
 
 
 def split_amount(text: str) -> tuple[str, Unit]:
@@ -117,7 +124,7 @@ def is_amount(value: float) -> bool:
 def parse_amount(given: object, what: str) -> float:
     """Parse an amount that is in the currency of the results, and so names none."""
     amount = amount_of(given)
-    if amount is None or amount[1]:
+    if amount is None or amount[1] not in (None, *SHARED_SIGNS):
         raise UsageError(
             f"{what}: {quoted(given)} is not an amount. Write it as 5e6, 5m or 5000000."
         )

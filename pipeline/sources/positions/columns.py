@@ -16,6 +16,7 @@ Columns = dict[str, list[Column]]
 
 # A second column of one of these roles could contradict the first.
 _ONE_ONLY = (*SIZES, "multiplier", "magnifier", "side", "currency")
+_DELTA = r"[+-]?(1([.,]0*)?|0?[.,]\d+|0)"
 _IN_PLAIN_WORDS = {"side": "the side", "kind": "the type", "expiry": "the expiry", "date": "a date"}
 
 
@@ -33,6 +34,8 @@ def choose_columns(section: Section, notes: list[str]) -> Columns:
                 f"{section.where}: column {quoted(column.heading)} is read as "
                 f"{_IN_PLAIN_WORDS[role]}, going by its cells."
             )
+        if role == "delta" and not all(re.fullmatch(_DELTA, cell) for cell in filled):
+            role = ""  # It is in percent, or that of the whole position.
         if role in SIZES and column.unit.is_share:
             role = ""
         if role in (*SIZES, "multiplier") and column.unit.words:

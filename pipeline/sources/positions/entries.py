@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+from rvcast.pipeline.sources.files.symbols import fold
 from rvcast.pipeline.sources.positions.expiry import Expiry
 
 Kind = Literal["", "future", "share", "units", "inverse", "option", "cash"]
@@ -27,6 +28,14 @@ class Entry:
     is_notional: bool = True  # If not, `value` is a market value, which may be the open profit.
     currency: str | None = None
     value_currency: str | None = None
+
+    @property
+    def name(self) -> str:
+        """The symbol, with the expiry if the symbol does not show it."""
+        if self.expiry is None:
+            return self.instrument if fold(self.instrument) == self.root else self.symbol
+        in_symbol = fold(self.symbol).lstrip("/") != self.root
+        return " ".join(self.symbol.split()) if in_symbol else f"{self.root} {self.expiry}"
 
 
 class Note(NamedTuple):

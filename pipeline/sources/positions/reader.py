@@ -21,6 +21,7 @@ from rvcast.pipeline.sources.positions.sections import Section, read_sections
 from rvcast.pipeline.sources.positions.snapshots import Dated, has_date, held_now
 
 _TOTAL = r"(?i)((grand|sub|overall) ?)?totals?\b.*|sum:?|合计"
+_FRACTION = r"[+-]?0?[.,]\d*[1-9]\d*"
 _NOTHING = {"", "0", "00", "na", "nan", "none", "null", "f", "fut", "xx", "perp", "perpetual"}
 _LEFT_OUT = {
     "option": "Options are left out, so the true risk may be far greater",
@@ -101,6 +102,8 @@ def _kind(record: Record, name: Name) -> str:
     described = record.texts("description") + record.texts("instrument")[1:]
     if marks - _NOTHING or any(is_option(text) for text in described if " " in text):
         kinds.add("option")
+    if re.fullmatch(_FRACTION, record.text("delta")):
+        kinds.add("option")
     if not name.is_known and (title == "cash" or _is_cash(record.label(plain=True))):
         kinds.add("cash")
     if name.is_known:
@@ -138,7 +141,6 @@ def _entry(record: Record, name: Name, portfolio: str, kind: Kind, notes: list[N
     size = quantity if quantity is not None else value or 0
     if size and (sign := _sign(record, size, notes, portfolio)):
         quantity, value = (it and sign * abs(it) for it in (quantity, value))
-    currency = record.currency()
     return Entry(
         record.line.where,
         portfolio,
@@ -152,8 +154,8 @@ def _entry(record: Record, name: Name, portfolio: str, kind: Kind, notes: list[N
         numbers.get("price"),
         value,
         role == "notional",
-        record.currencies.get("multiplier") or currency,
-        record.currencies.get(role) or currency,
+        record.currency_of("multiplier"),
+        record.currency_of(role),
     )
 
 

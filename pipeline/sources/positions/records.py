@@ -7,7 +7,7 @@ import polars as pl
 from rvcast.pipeline.common.errors import ConfigError
 from rvcast.pipeline.sources.files.numbers import decimal_evidence, is_missing, to_numbers
 from rvcast.pipeline.sources.files.reading import quoted
-from rvcast.pipeline.sources.positions.amounts import currency_of, split_amount
+from rvcast.pipeline.sources.positions.amounts import SHARED_SIGNS, currency_of, split_amount
 from rvcast.pipeline.sources.positions.columns import Columns
 from rvcast.pipeline.sources.positions.headings import SIZES
 from rvcast.pipeline.sources.positions.sections import Line, Section
@@ -48,13 +48,16 @@ class Record:
         symbol = self.text("instrument") or next(cell for cell in self.line.cells if cell)
         return symbol if plain else f"{quoted(symbol)} ({self.line.where.rpartition(', ')[2]})"
 
-    def currency(self) -> str | None:
-        text = self.text("currency")
+    def currency_of(self, role: str) -> str | None:
+        """Return an amount's currency: its own, or else the row's, or else a sign such as $."""
+        text, own = self.text("currency"), self.currencies.get(role)
         if text in _HUNDREDTHS:
             raise self.error(
                 f"{text} is a hundredth of a currency. Give amounts in the whole unit."
             )
-        return currency_of(text) or (text.upper() if text.isalpha() else None)
+        if own and own not in SHARED_SIGNS:
+            return own
+        return currency_of(text) or (text.upper() if text.isalpha() else own)
 
     def check_width(self) -> None:
         """Refuse a row that is longer than its header: an unquoted 5,000 would be read as 5."""
@@ -94,7 +97,8 @@ def parse_numbers(records: list[Record]) -> None:
         if own.is_money and role in ("quantity", "long", "short"):
             raise record.error(f'{quoted(record.text(role))} is money. Head its column "notional".')
         record.numbers[role] = value * next((u.scale for u in units if u.scale != 1), 1)
-        record.currencies[role] = next((u.currency for u in units if u.currency), None)
+        named = [unit.currency for unit in units if unit.currency]
+        record.currencies[role] = min(named, key=SHARED_SIGNS.__contains__, default=None)
 
 
 def _decimal_mark(texts: pl.Series, is_size: pl.Series, records: list[Record]) -> DecimalMark:

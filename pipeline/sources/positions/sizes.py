@@ -24,6 +24,10 @@ class Size(NamedTuple):
     lots: float = 0.0
     point_value: float | None = None
 
+    @property
+    def is_open(self) -> bool:
+        return bool(self.lots or self.notional)
+
 
 def size_of(entry: Entry, lot: Lot | None, market: Market, said: list[str]) -> Size:
     """Find an entry's size, and add to `said` what was assumed. Raises UsageError if in doubt."""

@@ -9,12 +9,12 @@ from rvcast.pipeline.models.risk.expiries import ContractBars
 from rvcast.pipeline.models.risk.portfolios import Portfolios, Position
 from rvcast.pipeline.sources.files.reading import quoted
 from rvcast.pipeline.sources.files.symbols import Symbols, fold
-from rvcast.pipeline.sources.positions.contracts import futures, lot_of
+from rvcast.pipeline.sources.positions.contracts import futures
+from rvcast.pipeline.sources.positions.currencies import converted
 from rvcast.pipeline.sources.positions.entries import Entry, Listed, Note
 from rvcast.pipeline.sources.positions.expiry import Expiry, expiry_in
 from rvcast.pipeline.sources.positions.given import Amounts, given_entries
 from rvcast.pipeline.sources.positions.market import Market
-from rvcast.pipeline.sources.positions.sizes import size_of
 from rvcast.pipeline.workspace.settings import Book
 from rvcast.pipeline.workspace.settings.values import did_you_mean
 
@@ -37,7 +37,7 @@ def held_of(listed: Listed, book: Book, market: Market) -> Held:
     positions, currencies = [], {}
     for name, entries in by_portfolio.items():
         try:
-            own, currencies[name] = _converted(entries, book, market, notes)
+            own, currencies[name] = converted(entries, book, market, notes)
         except UsageError as error:
             problems.append(f"Portfolio {quoted(name)} has no forecast. {error}")
         else:
@@ -71,62 +71,6 @@ def unknown_instrument(name: str, instruments: Sequence[str]) -> str:
     return f"{quoted(name)} is not an instrument of the book ({listed}).{guess}"
 
 
-def _converted(
-    entries: list[Entry], book: Book, market: Market, notes: list[Note]
-) -> tuple[list[Position], str | None]:
-    """Return one portfolio's positions, and the currency that they have been converted into."""
-    sized = []
-    for entry in entries:
-        said: list[str] = []
-        lot = lot_of(entry, book, market)
-        try:
-            sized.append((entry, lot, size_of(entry, lot, market, said)))
-        except UsageError as error:
-            raise UsageError(f"{entry.where}: {error}") from None
-        notes += [Note(f"{entry.where}: {text}", entry.portfolio) for text in said]
-    used = sorted({s.currency for *_, s in sized if s.currency and (s.lots or s.notional)})
-    currency = book.currency or next(iter(used), None)
-    rates = {None: 1.0, currency: 1.0} | {str(code): rate for code, rate in book.fx.items()}
-    if lacking := [code for code in used if code not in rates]:
-        keys = f'currency = "{currency}" and ' * (not book.currency)
-        raise UsageError(
-            f"It has amounts in {' and '.join(used)}, and no currency is converted without a rate. "
-            f"Give the book {keys}fx = {{ {', '.join(f'{code} = ...' for code in lacking)} }}, "
-            f"where each rate is the {currency} that one unit buys."
-        )
-    if foreign := [f"{code} at {rates[code]:g}" for code in used if code != currency]:
-        text = (
-            f"Converted into {currency}: {', '.join(foreign)}. The risk of the exchange rates "
-            "themselves is left out."
-        )
-        notes.append(Note(text, entries[0].portfolio))
-    positions = []
-    for entry, lot, size in sized:
-        rate = rates.get(size.currency, 1.0)
-        per_point = size.point_value and size.point_value * rate
-        if lot and not (size.lots or lot.remark or entry.kind == "inverse"):
-            # A notional, too, can be sized in lots, if it is sure to be in their currency.
-            lot_rate = rates.get(lot.currency, None if currency else 1.0)
-            per_point = lot_rate and lot.point_value * lot_rate
-        positions.append(
-            Position(
-                *(entry.portfolio, entry.instrument, size.notional * rate, size.lots, per_point),
-                point_value=size.point_value,
-                currency=size.currency or currency,
-                name=_name(entry),
-            )
-        )
-    return positions, currency
-
-
-def _name(entry: Entry) -> str:
-    """Name a position by its symbol, with its expiry if the symbol does not show that."""
-    if entry.expiry is None:
-        return entry.instrument if fold(entry.instrument) == entry.root else entry.symbol
-    in_symbol = fold(entry.symbol).lstrip("/") != entry.root
-    return " ".join(entry.symbol.split()) if in_symbol else f"{entry.root} {entry.expiry}"
-
-
 class _Expiries:
     """Matches the expiries of positions to the contracts of the bars, however each is spelt."""
 
@@ -148,7 +92,7 @@ class _Expiries:
         for entry in entries:
             is_past = entry.expiry and entry.expiry.months_after(self._market.day) < 0
             if is_past and self._market.prices and not self._market.is_history:
-                notes.append(Note(f"{_name(entry)} seems to have expired.", entry.portfolio))
+                notes.append(Note(f"{entry.name} seems to have expired.", entry.portfolio))
         return [
             position._replace(
                 contract=contract * (contract != series.get(entry.instrument, contract))
