@@ -41,7 +41,7 @@ test: $(READY)  ## lint and test; TESTS=path runs some, WORKERS=n sets the proce
 
 test-lowest: $(READY)  ## test with the lowest version allowed of each direct dependency
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
-	$(UV_PIP) compile --python $(LOWEST) --resolution lowest-direct --extra ib --extra yahoo --extra dask --no-header --no-annotate pyproject.toml -o $(LOWEST)/lowest.txt
+	$(UV_PIP) compile --python $(LOWEST) --resolution lowest-direct --extra databento --extra ib --extra yahoo --extra dask --no-header --no-annotate pyproject.toml -o $(LOWEST)/lowest.txt
 	$(UV_PIP) install --python $(LOWEST) --compile-bytecode -r $(LOWEST)/lowest.txt -e ".[dev]"
 	$(UV_PIP) install --python $(LOWEST) --target $(LOWEST)/oldest-duckdb $(OLDEST_DUCKDB)
 	$(ONE_THREAD) $(LOWEST)/bin/pytest $(PYTEST_ARGS)

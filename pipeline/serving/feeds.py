@@ -5,20 +5,21 @@ import time
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from pathlib import Path
 
 import polars as pl
 
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.serving.backfill import Backlog, backfill, bar_minutes
-from rvcast.pipeline.sources.feeds import FeedError, IbFeed, Request, feed_for
+from rvcast.pipeline.sources.feeds import FeedError, Request, feed_for
+from rvcast.pipeline.steps.fetch.backfill import Backfill, Pulled, bar_minutes
+from rvcast.pipeline.steps.fetch.backlog import Backlog
+from rvcast.pipeline.steps.fetch.budget import Budget
 from rvcast.pipeline.steps.ingest.load import IngestReport, ingest_bars
 from rvcast.pipeline.store.operations import newest_bars
 from rvcast.pipeline.store.reader import reading
 from rvcast.pipeline.workspace.folder import Workspace
-from rvcast.pipeline.workspace.settings.serving import IbSettings, YahooSettings
+from rvcast.pipeline.workspace.settings.feeds import VendorSettings
 from rvcast.pipeline.workspace.state import read_note, write_note
 
 # This much is asked for again, so that a vendor's corrections come in.
@@ -27,14 +28,6 @@ _MOST_THREADS = 16
 
 Fetched = tuple[str, pl.DataFrame]
 """A vendor's name, and the bars that it sent."""
-
-
-@dataclass
-class Pulled:
-    """The outcome of asking vendors: the imports made, and the errors by instrument."""
-
-    reports: list[IngestReport] = field(default_factory=list)
-    errors: dict[str, FeedError] = field(default_factory=dict)
 
 
 class FeedErrors(FeedError):
@@ -50,8 +43,7 @@ class FeedErrors(FeedError):
 
 def vendor_names(workspace: Workspace) -> dict[str, str]:
     """Name the vendor of each instrument that has one."""
-    feeds = workspace.settings.feeds.configured
-    return {instrument: name for name, feed in feeds.items() for instrument in feed.instruments}
+    return workspace.settings.feeds.vendors
 
 
 def fetch(workspace: Workspace, instrument: str, newest: datetime | None = None) -> Fetched:
@@ -63,22 +55,28 @@ def fetch(workspace: Workspace, instrument: str, newest: datetime | None = None)
     feed, rest = vendor.feed, workspace.state / f"{source}-rest.json"
     if newest is None:
         with reading(workspace.root) as reader:
-            newest = newest_bars(reader, clock.now() - feed.reach).get(instrument)
+            newest = newest_bars(reader, clock.now() - vendor.settings.reach).get(instrument)
     with vendor.turns:
         until, why = read_note(rest) or (0, "")  # A rate limit holds for every process.
         if until > time.time():
             raise FeedError(why, until - time.time())
         now, since = clock.now(), newest - _OVERLAP if newest else None
+        failure = None
         try:
             bars = feed.fetch(Request(instrument, bar_minutes(workspace, instrument), since, now))
         except FeedError as error:
             if error.retry_after:
                 write_note(rest, (time.time() + error.retry_after, str(error)))
-            raise
+            if error.bars is None:
+                raise
+            bars, failure = error.bars, error
     # Noted before the bars are stored, after which the store no longer shows the gap.
-    wanted_from, fetched_from = newest or now - feed.reach, now - feed.live_reach
+    wanted_from, fetched_from = newest or now - vendor.settings.reach, now - feed.live_reach
     if wanted_from < fetched_from:
         Backlog(workspace).add(instrument, wanted_from - _OVERLAP, fetched_from + _OVERLAP)
+    if failure:
+        store(workspace, [(source, bars)], urgent=True)
+        raise failure
     return source, bars
 
 
@@ -106,19 +104,21 @@ def pull(workspace: Workspace, instruments: Collection[str], history: bool = Fal
         except FeedError as error:
             pulled.errors[name] = error
     pulled.reports += store(workspace, fetched, urgent=False)
-    for vendor in vendors_of(workspace).values():
-        if history and isinstance(vendor.feed, IbFeed):
-            answered = [name for name in wanted if name not in pulled.errors]
-            reports, errors = backfill(workspace, vendor.feed, answered)
-            pulled.reports += reports
-            pulled.errors |= errors
+    if history:
+        # A vendor that refuses live bars may still sell history.
+        down = {name for name, error in pulled.errors.items() if error.retry_after is not None}
+        vendors, names = vendors_of(workspace), vendor_names(workspace)
+        budget, past = Budget(workspace.settings.feeds.max_cost, workspace.state), Pulled()
+        feeds = {name: vendors[names[name]].feed for name in wanted if name not in down}
+        Backfill(workspace, Backlog(workspace), budget, past).run(feeds)
+        return Pulled(pulled.reports + past.reports, past.errors | pulled.errors)
     return pulled
 
 
 class Vendor:
     """A vendor has one feed, and so one connection, for all the threads of a process."""
 
-    def __init__(self, settings: YahooSettings | IbSettings, folder: Path) -> None:
+    def __init__(self, settings: VendorSettings, folder: Path) -> None:
         self.settings, self.feed = settings, feed_for(settings, folder)
         self.turns = threading.Semaphore(self.feed.most_requests)
 

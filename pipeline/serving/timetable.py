@@ -13,6 +13,7 @@ from rvcast.pipeline.market.sessions import (
     sessions_between,
 )
 from rvcast.pipeline.market.week import LONGEST_CLOSURE
+from rvcast.pipeline.sources.feeds import delay_of
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.settings import Book
 
@@ -50,13 +51,12 @@ class Timeouts:
 
 def timeouts(workspace: Workspace, book: Book) -> Timeouts:
     feeds = workspace.settings.feeds
-    delays = [
-        feed.delay_minutes
-        for feed in feeds.configured.values()
-        if feed.instruments.keys() & book.instruments
-    ]
+    delays = (
+        delay_of(feed, workspace.state / name, book.instruments)
+        for name, feed in feeds.configured.items()
+    )
     return Timeouts(
-        timedelta(minutes=max(delays, default=0)),
+        max(delays, default=timedelta(0)),
         timedelta(seconds=workspace.settings.serve.wait_seconds),
         feeds.closing_delay(book.instruments),
     )

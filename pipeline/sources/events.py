@@ -11,10 +11,14 @@ from zoneinfo import ZoneInfo
 import polars as pl
 
 from rvcast.pipeline.market.clock import instant
+from rvcast.pipeline.sources.files.columns.words import ZONE_WORDS, words_for, zone_in
 from rvcast.pipeline.sources.files.reading import quoted
 from rvcast.pipeline.sources.files.small_table import SmallTable, parse_small_table
-from rvcast.pipeline.sources.files.times import join_date_and_time, parse_times, possible_orders
-from rvcast.pipeline.sources.files.words import ZONE_WORDS, words_for, zone_in
+from rvcast.pipeline.sources.files.values.times import (
+    join_date_and_time,
+    parse_times,
+    possible_orders,
+)
 from rvcast.pipeline.workspace.settings.ingest import Clock, DateOrder
 
 _COLUMNS = {

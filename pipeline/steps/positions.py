@@ -13,8 +13,8 @@ from rvcast.pipeline.common.errors import RvcastError, StoreError, UsageError
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.market.sessions import next_session
 from rvcast.pipeline.models.risk.constants import RISK
+from rvcast.pipeline.sources.files.instruments.symbols import Symbols
 from rvcast.pipeline.sources.files.reading import quoted
-from rvcast.pipeline.sources.files.symbols import Symbols
 from rvcast.pipeline.sources.positions.entries import Listed
 from rvcast.pipeline.sources.positions.given import typed_entries
 from rvcast.pipeline.sources.positions.market import RECENT_SESSIONS, Market

@@ -11,7 +11,7 @@ from rvcast.api import views
 from rvcast.pipeline.common.user_warning import warn
 from rvcast.pipeline.models.risk.constants import RISK
 from rvcast.pipeline.models.risk.portfolios import Portfolios
-from rvcast.pipeline.sources.files.symbols import Symbols, codes_of
+from rvcast.pipeline.sources.files.instruments.symbols import Symbols, codes_of
 from rvcast.pipeline.sources.positions.given import Amounts
 from rvcast.pipeline.sources.positions.market import Market, recent_prices
 from rvcast.pipeline.sources.positions.valuation import Held, held_in_python, held_of

@@ -16,6 +16,7 @@ _COMMANDS = {
     "demo": "Forecast one day of a simulated market.",
     "init": "Start a workspace, from your price files or by hand.",
     "ingest": "Store the prices in files.",
+    "fetch": "Get history from the configured feeds.",
     "undo": "Take back a mistaken import.",
     "fit": "Fit both models, and print what they learned.",
     "forecast": "Forecast the variance still to come.",

@@ -93,8 +93,11 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def progress_bars() -> Iterator[Progress]:
-    """A bar on stderr for each task reported, if stderr is a terminal."""
+def progress_bars(*, keep_output_clear: bool = False) -> Iterator[Progress]:
+    """A bar on stderr for each task reported, if stderr is a terminal.
+
+    With `keep_output_clear`, what is printed meanwhile goes above the bars.
+    """
     if not sys.stderr.isatty():
         yield silent
         return
@@ -108,7 +111,7 @@ def progress_bars() -> Iterator[Progress]:
         progress.TimeElapsedColumn(),
         console=console(stderr=True),
         transient=True,
-        redirect_stdout=False,
+        redirect_stdout=keep_output_clear and sys.stdout.isatty(),
     ) as bars:
 
         def report(task: str, done: int, total: int) -> None:

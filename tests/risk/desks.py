@@ -4,7 +4,7 @@ from datetime import date
 
 import numpy as np
 
-from rvcast.pipeline.sources.files.symbols import Symbols
+from rvcast.pipeline.sources.files.instruments.symbols import Symbols
 from rvcast.pipeline.sources.positions.market import Market
 from rvcast.pipeline.sources.positions.reader import read_positions
 from rvcast.pipeline.sources.positions.valuation import held_in_python, held_of

@@ -18,7 +18,7 @@ from rvcast.pipeline.common.errors import ConfigError, UsageError
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.market.sessions import checkpoints, session_on
 from rvcast.pipeline.models.risk.checkpoint import SCALES
-from rvcast.pipeline.sources.files.symbols import Symbols
+from rvcast.pipeline.sources.files.instruments.symbols import Symbols
 from rvcast.pipeline.sources.positions.market import Market
 from rvcast.pipeline.sources.positions.valuation import held_in_python
 from rvcast.pipeline.sources.simulated import simulate

@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from rvcast.pipeline.common.errors import InputError, UsageError
-from rvcast.pipeline.sources.files import unpack
+from rvcast.pipeline.sources.files.tables import unpack
 from rvcast.pipeline.steps.ingest import batch
 from rvcast.pipeline.steps.ingest.load import ingest_files
 from rvcast.pipeline.steps.ingest.undo import latest_imports, undo_import

@@ -1,20 +1,26 @@
-"""Live bars come from vendors, behind `Feed`, and from files that are still being written."""
+"""Bars come from vendors, behind `Feed`, and from files that are still being written."""
 
 from pathlib import Path
 
-from rvcast.pipeline.sources.feeds.base import Feed, FeedError, Request
+from rvcast.pipeline.sources.feeds.base import Feed, FeedError, History, Request, Span, delay_of
+from rvcast.pipeline.sources.feeds.databento import DatabentoFeed
 from rvcast.pipeline.sources.feeds.ib import IbFeed
 from rvcast.pipeline.sources.feeds.yahoo import YahooFeed
-from rvcast.pipeline.workspace.settings.serving import IbSettings, YahooSettings
+from rvcast.pipeline.workspace.settings import feeds as tables
 
-__all__ = ["Feed", "FeedError", "IbFeed", "Request", "YahooFeed", "feed_for"]
+__all__ = ["Feed", "FeedError", "History", "Request", "Span", "delay_of", "feed_for"]
 
 
-def feed_for(settings: YahooSettings | IbSettings, folder: Path) -> Feed:
+def feed_for(settings: tables.VendorSettings, folder: Path) -> Feed:
     """Make a vendor's feed, which may keep files in `folder`. It connects at its first request.
 
-    Raises FeedError if the vendor's client is not installed.
+    Raises FeedError if the vendor's client is not installed, or its key is missing.
     """
-    if isinstance(settings, IbSettings):
-        return IbFeed(settings, folder)
-    return YahooFeed(settings, folder)
+    match settings:
+        case tables.IbSettings():
+            return IbFeed(settings, folder)
+        case tables.YahooSettings():
+            return YahooFeed(settings, folder)
+        case tables.DatabentoSettings():
+            return DatabentoFeed(settings)
+    raise TypeError(f"{type(settings).__name__} has no feed.")

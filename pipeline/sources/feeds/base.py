@@ -1,18 +1,26 @@
 """The interface of a vendor's feed, and the code that all feeds share."""
 
-from collections.abc import Iterable
+import asyncio
+import threading
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Protocol
 
 import polars as pl
 
 from rvcast.pipeline.common.errors import RvcastError
 from rvcast.pipeline.sources.files import BAR_SCHEMA
+from rvcast.pipeline.workspace.settings.feeds import VendorSettings
+from rvcast.pipeline.workspace.state import read_note
 
 # A vendor's bar: its start, then open, high, low, close and volume.
 Quote = tuple[datetime, float, float, float, float, float]
+Span = tuple[datetime, datetime]
+# In a feed's folder: by instrument, the minutes of delay that the vendor has stated, or null.
+DELAYS_FILE = "delays.json"
 _MOST_QUOTED_CHARACTERS = 300
 
 
@@ -20,11 +28,14 @@ class FeedError(RvcastError):
     """A vendor did not deliver.
 
     `retry_after` is how many seconds to wait before asking again, or None if that cannot help.
+    `bars` are those that it sent all the same.
     """
 
-    def __init__(self, message: str, retry_after: float | None = None) -> None:
+    def __init__(
+        self, message: str, retry_after: float | None = None, bars: pl.DataFrame | None = None
+    ) -> None:
         super().__init__(message)
-        self.retry_after = retry_after
+        self.retry_after, self.bars = retry_after, bars
 
 
 @dataclass(frozen=True)
@@ -37,15 +48,30 @@ class Request:
     now: datetime
 
 
+class History(Protocol):
+    """One instrument's past at a vendor, which is asked for piece by piece, newest first."""
+
+    span: Span  # What the vendor holds.
+    piece: timedelta  # The most that one request covers.
+
+    def price(self, start: datetime, end: datetime) -> float:
+        """Return the dollars that the bars of this span would cost. Asking is free."""
+
+    def bars(self, start: datetime, end: datetime) -> pl.DataFrame:
+        """Return the finished bars that start from `start` up to `end`, or raise FeedError."""
+
+
 class Feed(Protocol):
     """A vendor of bars. One object serves all the threads of a process."""
 
-    reach: timedelta  # How far back the vendor is asked at all.
-    live_reach: timedelta  # How far back one `fetch` goes. Older bars need a backfill.
+    live_reach: timedelta  # How far back one `fetch` goes. Older bars come from `history`.
     most_requests: int  # How many requests may be under way at once.
 
     def fetch(self, request: Request) -> pl.DataFrame:
         """Return finished bars in `BAR_SCHEMA`, or raise FeedError. No bars means no trades."""
+
+    def history(self, request: Request) -> History:
+        """Open an instrument's past, up to the request's `now`, or raise FeedError."""
 
     def close(self) -> None:
         """Give up the connection to the vendor, if one is kept."""
@@ -58,6 +84,39 @@ def require(module: str, extra: str) -> None:
             f"[feeds.{extra}] needs the package {module}. Install rvcast with its extra, as "
             f'"rvcast[{extra}]", or remove the table.'
         )
+
+
+def delay_of(settings: VendorSettings, folder: Path, instruments: Collection[str]) -> timedelta:
+    """Return how long after their end these instruments' bars reach a feed, at the longest.
+
+    A delay that the vendor has stated replaces the default, and lengthens one that was set.
+    """
+    names = settings.instruments.keys() & instruments
+    stated = read_note(folder / DELAYS_FILE) if names else None
+    stated = stated if isinstance(stated, dict) else {}
+    least = settings.delay_minutes * ("delay_minutes" in settings.model_fields_set)
+    minutes = (
+        max(stated[name], least) if isinstance(stated.get(name), int) else settings.delay_minutes
+        for name in names
+    )
+    return timedelta(minutes=max(minutes, default=0))
+
+
+def background_loop(name: str) -> asyncio.AbstractEventLoop:
+    """Start an event loop for a vendor's client, on a thread that ends when the loop is stopped."""
+    loop = asyncio.new_event_loop()
+    # Every failure reaches the thread that asked. The loop would log a second, raw copy.
+    loop.set_exception_handler(lambda *_: None)
+
+    def serve() -> None:
+        asyncio.set_event_loop(loop)
+        try:
+            loop.run_forever()
+        finally:
+            loop.close()
+
+    threading.Thread(target=serve, name=name, daemon=True).start()
+    return loop
 
 
 def finished_bars(

@@ -6,8 +6,8 @@ import zlib
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from rvcast.pipeline.sources.files.shapes import has_date, time_column
-from rvcast.pipeline.sources.files.words import meaning
+from rvcast.pipeline.sources.files.columns.shapes import has_date, time_column
+from rvcast.pipeline.sources.files.columns.words import meaning
 
 _PACKED = (b"PAR1", b"PK\x03\x04", b"\x1f\x8b", b"\x28\xb5\x2f\xfd")
 _SEPARATOR = re.compile(rb'[,;\t|]|":')  # The last is JSON's.

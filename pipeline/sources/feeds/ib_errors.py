@@ -4,6 +4,8 @@ from rvcast.pipeline.sources.feeds.base import FeedError, one_line
 
 # A remark of the history service on a request, which may or may not be answered after it.
 QUERY_NOTICE = 165
+# The bars will come, but without the newest, for which the account has no subscription.
+NEWEST_WITHHELD = 2188
 # The link from TWS to IB's servers, or to their history service, is up again.
 OUTAGE_ENDS = {1101, 1102, 2106}
 

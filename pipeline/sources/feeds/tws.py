@@ -13,8 +13,8 @@ from filelock import BaseFileLock, FileLock, Timeout
 
 from rvcast.pipeline.common.quiet import silence
 from rvcast.pipeline.sources.feeds import ib_errors
-from rvcast.pipeline.sources.feeds.base import FeedError
-from rvcast.pipeline.workspace.settings.serving import IbSettings
+from rvcast.pipeline.sources.feeds.base import FeedError, background_loop
+from rvcast.pipeline.workspace.settings.feeds import IbSettings
 
 if TYPE_CHECKING:
     from ib_async import IB, BarData, Contract
@@ -46,6 +46,7 @@ class Tws:
         # Only the loop's thread touches the rest.
         self._connection: asyncio.Task[IB] | None = None
         self._troubles: dict[int, asyncio.Future[tuple[int, str]]] = {}  # By request number.
+        self._withheld: dict[int, str] = {}
         self._outage: tuple[int, str] | None = None
 
     def contracts(self, wanted: "Contract") -> list["Contract"]:
@@ -54,7 +55,7 @@ class Tws:
         def send(ib: "IB", number: int) -> None:
             ib.client.reqContractDetails(number, wanted)  # type: ignore[no-untyped-call]
 
-        found = self._run(self._request(wanted.symbol, send, ANSWER_SECONDS, False))
+        found, _ = self._run(self._request(wanted.symbol, send, ANSWER_SECONDS, False))
         return [details.contract for details in found]
 
     def bars(
@@ -65,8 +66,11 @@ class Tws:
         *,
         end: datetime | None = None,
         seconds: float | None = None,
-    ) -> list["BarData"]:
-        """Return the bars of trades, at all hours, over `duration` up to `end` (or up to now)."""
+    ) -> tuple[list["BarData"], str | None]:
+        """Return the bars of trades, at all hours, over `duration` up to `end` (or up to now).
+
+        IB's words come with them, if it says that it withholds the newest.
+        """
         from ib_async.util import formatIBDatetime
 
         def send(ib: "IB", number: int) -> None:
@@ -101,9 +105,7 @@ class Tws:
             if self._closed:
                 work.close()
                 raise FeedError("The connection to IB has been closed.", retry_after=0)
-            if self._loop is None:
-                self._loop = asyncio.new_event_loop()
-                threading.Thread(target=_serve, args=(self._loop,), name="ib", daemon=True).start()
+            self._loop = self._loop or background_loop("ib")
             future = asyncio.run_coroutine_threadsafe(work, self._loop)
         try:
             return future.result()
@@ -112,7 +114,7 @@ class Tws:
 
     async def _request(
         self, subject: str, send: Callable[["IB", int], None], seconds: float, is_history: bool
-    ) -> list[Any]:
+    ) -> tuple[list[Any], str | None]:
         """Send one request, and wait for its answer, for an error with its number, or for time."""
         ib = await self._connected()
         number, received = ib.client.getReqId(), ib.client.connectionStats().numMsgRecv
@@ -126,14 +128,14 @@ class Tws:
             error = answer.exception() if answer.done() else None
             if answer.done() and error is None:
                 self._outage = None if is_history else self._outage
-                return list(answer.result())
+                return list(answer.result()), self._withheld.get(number)
             if isinstance(error, ConnectionError):
                 raise self._unreachable("it closed the connection")
             if error is not None or trouble.done():
                 # An error that ended the request outranks a notice that came before it.
                 code, text = (error.code, error.message) if error else trouble.result()
                 if ib_errors.means_nothing_found(code, text):
-                    return []
+                    return [], self._withheld.get(number)
                 raise ib_errors.refusal(subject, code, text)
             if not is_history and ib.client.connectionStats().numMsgRecv == received:
                 # History can be slow, but this socket may be dead. The next request opens another.
@@ -142,6 +144,7 @@ class Tws:
             raise ib_errors.timed_out(subject, seconds, self._outage)
         finally:
             self._troubles.pop(number, None)
+            self._withheld.pop(number, None)
             if not answer.done():
                 if is_history and ib.isConnected():
                     ib.client.cancelHistoricalData(number)  # type: ignore[no-untyped-call]
@@ -184,7 +187,9 @@ class Tws:
     def _hear(self, number: int, code: int, text: str, _: object) -> None:
         """Note an error. ib_async only logs some of them, and leaves their request waiting."""
         if (trouble := self._troubles.get(number)) is not None:
-            if not trouble.done() and not ib_errors.is_harmless(code, text):
+            if code == ib_errors.NEWEST_WITHHELD:
+                self._withheld[number] = ib_errors.quote(code, text)
+            elif not trouble.done() and not ib_errors.is_harmless(code, text):
                 trouble.set_result((code, text))
         elif number < 0 and code in ib_errors.OUTAGE_ENDS:
             self._outage = None
@@ -223,13 +228,3 @@ class Tws:
             f"other program uses client_id {self._client_id}.",
             retry_after=0,
         )
-
-
-def _serve(loop: asyncio.AbstractEventLoop) -> None:
-    asyncio.set_event_loop(loop)
-    # Every failure reaches the thread that asked. The loop would log a second, raw copy.
-    loop.set_exception_handler(lambda *_: None)
-    try:
-        loop.run_forever()
-    finally:
-        loop.close()

@@ -1,6 +1,9 @@
 """Fetch bars from Yahoo Finance, through yfinance."""
 
-from datetime import UTC, timedelta
+import threading
+from contextlib import suppress
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -8,12 +11,22 @@ from typing import Any
 import polars as pl
 
 from rvcast.pipeline.common.quiet import silence
-from rvcast.pipeline.sources.feeds.base import FeedError, Request, finished_bars, one_line, require
-from rvcast.pipeline.workspace.settings.serving import YahooSettings
+from rvcast.pipeline.sources.feeds.base import (
+    DELAYS_FILE,
+    FeedError,
+    Request,
+    Span,
+    finished_bars,
+    one_line,
+    require,
+)
+from rvcast.pipeline.workspace.settings.feeds import YAHOO_LONGEST_DELAY_MINUTES, YahooSettings
+from rvcast.pipeline.workspace.state import read_note, write_note
 
 # How far back Yahoo keeps bars, by their minutes.
 _REACH = {1: timedelta(days=7), 5: timedelta(days=59, hours=23)}
 _SECONDS_OF_REST_WHEN_LIMITED = 60
+_DELAY, _QUOTE_SECONDS = "exchangeDataDelayedBy", 5
 # yfinance passes on the words of Yahoo's refusal, but not its HTTP status.
 _WORDS_FOR_UNKNOWN_SYMBOL = ("no data found", "delisted", "symbol")
 _WORDS_FOR_NO_BARS = ("must be within the last", "data doesn't exist")
@@ -22,12 +35,13 @@ _WORDS_FOR_NO_BARS = ("must be within the last", "data doesn't exist")
 class YahooFeed:
     """Yahoo gives all its intraday history in one quick answer, so it needs no backfill."""
 
-    reach = live_reach = _REACH[5]
+    live_reach = _REACH[5]
     most_requests = 4
 
     def __init__(self, settings: YahooSettings, folder: Path) -> None:
         require("yfinance", "yahoo")
         self._settings, self._folder = settings, folder
+        self._writing = threading.Lock()
 
     def close(self) -> None:
         """Do nothing, since yfinance has one HTTP session for the whole process."""
@@ -36,20 +50,51 @@ class YahooFeed:
         _set_up_yfinance(self._folder)
         symbol = self._settings.instruments[request.instrument]
         interval, earliest = f"{request.bar_minutes}m", request.now - _REACH[request.bar_minutes]
-        table = None
-        if request.since is None and request.bar_minutes == 5:
-            # 59 days hold barely the 40 sessions of a fit. Yahoo's own range may hold more.
-            table = _history(symbol, interval, period="60d")
-        if table is None:
-            table = _history(symbol, interval, start=max(request.since or earliest, earliest))
+        table = _history(symbol, interval, start=max(request.since or earliest, earliest))
         if table is None and request.since is None:
             raise FeedError(
                 f'Yahoo has no recent bars of "{symbol}". Check the symbol in [feeds.yahoo].'
             )
+        self._learn_delay(request.instrument, symbol)
         rows = [] if table is None else table[["Open", "High", "Low", "Close", "Volume"]].to_numpy()
         starts = [] if table is None else table.index.tz_convert(UTC).to_pydatetime()
         quotes = [(start, *row.tolist()) for start, row in zip(starts, rows, strict=True)]
         return finished_bars(quotes, request, self._settings.closing_delay)
+
+    def history(self, request: Request) -> "YahooHistory":
+        return YahooHistory(self, request)
+
+    def _learn_delay(self, instrument: str, symbol: str) -> None:
+        """Ask Yahoo once how late a symbol's prices are. After a failure it is asked next time."""
+        import yfinance
+
+        def stated() -> dict[str, Any]:
+            return found if isinstance(found := read_note(self._folder / DELAYS_FILE), dict) else {}
+
+        asked = f"symbol of {instrument}"
+        if stated().get(asked) == symbol:
+            return
+        with suppress(Exception):  # A malformed answer can raise anything inside yfinance.
+            answer = yfinance.Ticker(symbol)._quote._fetch_additional_info(_QUOTE_SECONDS)
+            minutes = next((quote.get(_DELAY) for quote in answer["quoteResponse"]["result"]), None)
+            is_credible = isinstance(minutes, int) and 0 <= minutes <= YAHOO_LONGEST_DELAY_MINUTES
+            with self._writing:
+                news = {instrument: minutes if is_credible else None, asked: symbol}
+                write_note(self._folder / DELAYS_FILE, stated() | news)
+
+
+class YahooHistory:
+    """One instrument's past, which is free and comes in one piece."""
+
+    def __init__(self, feed: YahooFeed, request: Request) -> None:
+        self._feed, self._request, self.piece = feed, request, _REACH[request.bar_minutes]
+        self.span: Span = request.now - self.piece, request.now
+
+    def price(self, start: datetime, end: datetime) -> float:
+        return 0
+
+    def bars(self, start: datetime, end: datetime) -> pl.DataFrame:
+        return self._feed.fetch(replace(self._request, since=start))
 
 
 @cache  # Moving yfinance's files closes them, under any request that is using them.

@@ -7,10 +7,10 @@ them, and `hearing` holds the zone and stamp to what the bars themselves show.
 """
 
 from rvcast.pipeline.sources.files.in_memory import ParsedBars, parse_files, parse_frame
+from rvcast.pipeline.sources.files.instruments.symbols import NOT_OUTRIGHT
 from rvcast.pipeline.sources.files.parser import BAR_SCHEMA, PriceFile, price_files
 from rvcast.pipeline.sources.files.reading import Known, Reading, SetAside, printable, quoted
-from rvcast.pipeline.sources.files.symbols import NOT_OUTRIGHT
-from rvcast.pipeline.sources.files.unpack import find_files
+from rvcast.pipeline.sources.files.tables.unpack import find_files
 
 __all__ = [
     "BAR_SCHEMA",

@@ -3,8 +3,8 @@
 import polars as pl
 
 from rvcast.pipeline.market.survey.venues import VENUES
-from rvcast.pipeline.sources.files.spacing import MINUTE
 from rvcast.pipeline.sources.files.testimony import Fit, Testimony
+from rvcast.pipeline.sources.files.timing.spacing import MINUTE
 from rvcast.pipeline.workspace.settings import Book
 from rvcast.pipeline.workspace.settings.ingest import Clock, Stamp
 

@@ -12,7 +12,7 @@ from rvcast.pipeline.market import admission, clock
 from rvcast.pipeline.sources.files.parser import BAR_SCHEMA, PriceFile, price_files, price_frame
 from rvcast.pipeline.sources.files.price_check import PriceCheck
 from rvcast.pipeline.sources.files.reading import Known, Reading
-from rvcast.pipeline.sources.files.unpack import find_files
+from rvcast.pipeline.sources.files.tables.unpack import find_files
 from rvcast.pipeline.workspace.settings.ingest import ReadOptions
 
 _KEY = ("instrument", "contract", "ts")

@@ -9,23 +9,23 @@ from pathlib import Path, PurePosixPath
 import polars as pl
 
 from rvcast.pipeline.common.errors import InputError
-from rvcast.pipeline.sources.files.cells import Table
-from rvcast.pipeline.sources.files.daily_files import dated_by_name
-from rvcast.pipeline.sources.files.header import NoPrices, Plan, make_plan
+from rvcast.pipeline.sources.files.columns.daily_files import dated_by_name
+from rvcast.pipeline.sources.files.columns.header import NoPrices, Plan, make_plan
+from rvcast.pipeline.sources.files.columns.series import UnknownColumns
+from rvcast.pipeline.sources.files.columns.shapes import has_date
+from rvcast.pipeline.sources.files.columns.words import PRICES, STAMP_WORDS, key, zone_in
 from rvcast.pipeline.sources.files.hearing import NO_STAMP, Hearing
-from rvcast.pipeline.sources.files.naming import Naming
-from rvcast.pipeline.sources.files.night_dates import NightDates
+from rvcast.pipeline.sources.files.instruments.naming import Naming
 from rvcast.pipeline.sources.files.reading import Known, Questions, Reading, printable, quoted
-from rvcast.pipeline.sources.files.rows import Rows
-from rvcast.pipeline.sources.files.series import UnknownColumns
-from rvcast.pipeline.sources.files.shapes import has_date
-from rvcast.pipeline.sources.files.spacing import MINUTE, BarSizes, are_ticks, on_the_grid
-from rvcast.pipeline.sources.files.tables import open_tables, typed_table
-from rvcast.pipeline.sources.files.ticks import minute_bars
-from rvcast.pipeline.sources.files.times import SECOND
-from rvcast.pipeline.sources.files.unpack import unpack
-from rvcast.pipeline.sources.files.words import PRICES, STAMP_WORDS, key, zone_in
-from rvcast.pipeline.sources.files.zones import Zones
+from rvcast.pipeline.sources.files.tables.cells import Table
+from rvcast.pipeline.sources.files.tables.formats import open_tables, typed_table
+from rvcast.pipeline.sources.files.tables.unpack import unpack
+from rvcast.pipeline.sources.files.timing.night_dates import NightDates
+from rvcast.pipeline.sources.files.timing.spacing import MINUTE, BarSizes, are_ticks, on_the_grid
+from rvcast.pipeline.sources.files.timing.ticks import minute_bars
+from rvcast.pipeline.sources.files.timing.zones import Zones
+from rvcast.pipeline.sources.files.values.rows import Rows
+from rvcast.pipeline.sources.files.values.times import SECOND
 from rvcast.pipeline.workspace.settings.ingest import TICKS, Clock, ReadOptions, Stamp, bar_seconds
 
 BAR_SCHEMA = pl.Schema(
@@ -50,16 +50,16 @@ def price_files(path: Path, options: ReadOptions, known: Known) -> Iterator["Pri
     Parse each one's bars before taking the next. Every fault is an InputError that names the file.
     """
     with _naming(path.name):
-        for packet in unpack(path):
-            with _naming(packet.name):
-                planned = _plan_tables(open_tables(packet, options), packet.name, options, known)
+        for stream in unpack(path):
+            with _naming(stream.name):
+                planned = _plan_tables(open_tables(stream, options), stream.name, options, known)
                 if len(planned) > 1 and options.symbol:
                     sheets = ", ".join(quoted(table.sheet) for table, _ in planned)
                     raise InputError(
                         f"Several sheets hold prices: {sheets}. Pick one with --sheet."
                     )
             for table, plan in planned:
-                name = packet.name if len(planned) == 1 else f"{packet.name}/{table.sheet}"
+                name = stream.name if len(planned) == 1 else f"{stream.name}/{table.sheet}"
                 yield PriceFile(name, table, plan, options, known)
 
 

@@ -11,12 +11,12 @@ from pathlib import Path
 import polars as pl
 
 from rvcast.pipeline.common.errors import ConfigError, InputError
-from rvcast.pipeline.sources.files.cells import LINE, MISSHAPEN, Row, Table
-from rvcast.pipeline.sources.files.numbers import decimal_evidence, to_numbers
+from rvcast.pipeline.sources.files.columns.words import key, without_unit
 from rvcast.pipeline.sources.files.reading import quoted
-from rvcast.pipeline.sources.files.tables import open_tables
-from rvcast.pipeline.sources.files.unpack import unpack
-from rvcast.pipeline.sources.files.words import key, without_unit
+from rvcast.pipeline.sources.files.tables.cells import LINE, MISSHAPEN, Row, Table
+from rvcast.pipeline.sources.files.tables.formats import open_tables
+from rvcast.pipeline.sources.files.tables.unpack import unpack
+from rvcast.pipeline.sources.files.values.numbers import decimal_evidence, to_numbers
 from rvcast.pipeline.workspace.settings.ingest import DecimalMark, ReadOptions
 
 
@@ -82,8 +82,8 @@ def parse_small_table(
     if not path.exists():
         raise ConfigError(f"Cannot read {path}: there is no such file. Check the path.")
     try:
-        for packet in unpack(path):
-            for table in open_tables(packet, ReadOptions()):
+        for stream in unpack(path):
+            for table in open_tables(stream, ReadOptions()):
                 found = [_places(row, words) for row in table.head]
                 headers = [i for i, places in enumerate(found) if places.keys() >= {*required}]
                 if headers:

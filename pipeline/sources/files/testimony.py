@@ -14,7 +14,7 @@ import polars as pl
 
 from rvcast.pipeline.common.arrays import Flags, Floats, Ints
 from rvcast.pipeline.market.survey.venues import DAY, VENUES, Venue, minute_of_week, utc_offsets
-from rvcast.pipeline.sources.files.spacing import MINUTE
+from rvcast.pipeline.sources.files.timing.spacing import MINUTE
 from rvcast.pipeline.workspace.settings import Book
 from rvcast.pipeline.workspace.settings.ingest import Clock, Stamp
 

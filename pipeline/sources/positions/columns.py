@@ -4,8 +4,8 @@ import re
 
 from rvcast.pipeline.common.errors import ConfigError
 from rvcast.pipeline.common.listing import first_few
+from rvcast.pipeline.sources.files.columns.words import key
 from rvcast.pipeline.sources.files.reading import quoted
-from rvcast.pipeline.sources.files.words import key
 from rvcast.pipeline.sources.positions.expiry import parse_expiry
 from rvcast.pipeline.sources.positions.headings import SIZES, Column, Layout, first_match
 from rvcast.pipeline.sources.positions.sections import Section

@@ -6,7 +6,7 @@ from functools import cache
 from importlib.resources import files
 from typing import NamedTuple
 
-from rvcast.pipeline.sources.files.symbols import fold
+from rvcast.pipeline.sources.files.instruments.symbols import fold
 from rvcast.pipeline.sources.positions.entries import Entry
 from rvcast.pipeline.sources.positions.market import Market
 from rvcast.pipeline.workspace.settings import Book

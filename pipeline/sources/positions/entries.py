@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from rvcast.pipeline.sources.files.symbols import fold
+from rvcast.pipeline.sources.files.instruments.symbols import fold
 from rvcast.pipeline.sources.positions.expiry import Expiry
 
 Kind = Literal["", "future", "share", "units", "inverse", "option", "cash"]

@@ -4,7 +4,7 @@ import re
 from datetime import date
 from typing import NamedTuple, Self
 
-from rvcast.pipeline.sources.files.symbols import codes_of, fold
+from rvcast.pipeline.sources.files.instruments.symbols import codes_of, fold
 
 _LETTERS = "FGHJKMNQUVXZ"
 _NAMES = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")

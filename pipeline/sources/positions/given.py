@@ -6,8 +6,8 @@ from typing import Any
 
 from rvcast.pipeline.common.errors import UsageError
 from rvcast.pipeline.models.risk.portfolios import UNNAMED
+from rvcast.pipeline.sources.files.instruments.symbols import Symbols
 from rvcast.pipeline.sources.files.reading import quoted
-from rvcast.pipeline.sources.files.symbols import Symbols
 from rvcast.pipeline.sources.positions.amounts import amount_of
 from rvcast.pipeline.sources.positions.entries import Entry
 from rvcast.pipeline.sources.positions.names import parse_name

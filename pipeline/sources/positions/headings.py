@@ -7,8 +7,8 @@ from functools import cache
 from importlib.resources import files
 from typing import Any, NamedTuple
 
-from rvcast.pipeline.sources.files.cells import Row
-from rvcast.pipeline.sources.files.words import key, without_unit
+from rvcast.pipeline.sources.files.columns.words import key, without_unit
+from rvcast.pipeline.sources.files.tables.cells import Row
 from rvcast.pipeline.sources.positions.amounts import Unit, unit_in
 from rvcast.pipeline.sources.positions.entries import Kind
 

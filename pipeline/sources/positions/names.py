@@ -3,8 +3,8 @@
 import re
 from typing import NamedTuple
 
-from rvcast.pipeline.sources.files.codes import continuous_root
-from rvcast.pipeline.sources.files.symbols import Symbols, codes_of, fold
+from rvcast.pipeline.sources.files.instruments.codes import continuous_root
+from rvcast.pipeline.sources.files.instruments.symbols import Symbols, codes_of, fold
 from rvcast.pipeline.sources.positions.entries import Kind
 from rvcast.pipeline.sources.positions.expiry import Expiry, expiry_in, parse_expiry
 

@@ -7,9 +7,9 @@ from typing import cast
 
 from rvcast.pipeline.common.listing import first_few
 from rvcast.pipeline.models.risk.portfolios import UNNAMED
+from rvcast.pipeline.sources.files.columns.words import key
+from rvcast.pipeline.sources.files.instruments.symbols import Symbols, fold
 from rvcast.pipeline.sources.files.reading import quoted
-from rvcast.pipeline.sources.files.symbols import Symbols, fold
-from rvcast.pipeline.sources.files.words import key
 from rvcast.pipeline.sources.positions.amounts import currency_of, is_amount
 from rvcast.pipeline.sources.positions.columns import choose_columns
 from rvcast.pipeline.sources.positions.entries import Entry, Kind, Listed, Note

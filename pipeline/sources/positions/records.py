@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import polars as pl
 
 from rvcast.pipeline.common.errors import ConfigError
-from rvcast.pipeline.sources.files.numbers import decimal_evidence, is_missing, to_numbers
 from rvcast.pipeline.sources.files.reading import quoted
+from rvcast.pipeline.sources.files.values.numbers import decimal_evidence, is_missing, to_numbers
 from rvcast.pipeline.sources.positions.amounts import SHARED_SIGNS, currency_of, split_amount
 from rvcast.pipeline.sources.positions.columns import Columns
 from rvcast.pipeline.sources.positions.headings import SIZES

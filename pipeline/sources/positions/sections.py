@@ -13,12 +13,12 @@ import polars as pl
 
 from rvcast.pipeline.common.errors import ConfigError, InputError
 from rvcast.pipeline.common.listing import first_few
-from rvcast.pipeline.sources.files.cells import HEAD_ROWS, LINE, Row, Table, as_rows
+from rvcast.pipeline.sources.files.columns.words import key
+from rvcast.pipeline.sources.files.instruments.symbols import Symbols
 from rvcast.pipeline.sources.files.reading import quoted
-from rvcast.pipeline.sources.files.symbols import Symbols
-from rvcast.pipeline.sources.files.tables import open_tables
-from rvcast.pipeline.sources.files.unpack import unpack
-from rvcast.pipeline.sources.files.words import key
+from rvcast.pipeline.sources.files.tables.cells import HEAD_ROWS, LINE, Row, Table, as_rows
+from rvcast.pipeline.sources.files.tables.formats import open_tables
+from rvcast.pipeline.sources.files.tables.unpack import unpack
 from rvcast.pipeline.sources.positions.amounts import Unit, unit_in
 from rvcast.pipeline.sources.positions.headings import Header, first_match, parse_header
 from rvcast.pipeline.sources.positions.names import parse_name

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from rvcast.pipeline.common.errors import UsageError
 from rvcast.pipeline.models.risk.expiries import ContractBars
 from rvcast.pipeline.models.risk.portfolios import Portfolios, Position
+from rvcast.pipeline.sources.files.instruments.symbols import Symbols, fold
 from rvcast.pipeline.sources.files.reading import quoted
-from rvcast.pipeline.sources.files.symbols import Symbols, fold
 from rvcast.pipeline.sources.positions.contracts import futures
 from rvcast.pipeline.sources.positions.currencies import converted
 from rvcast.pipeline.sources.positions.entries import Entry, Listed, Note

@@ -13,8 +13,8 @@ from rvcast.pipeline.market import admission, clock
 from rvcast.pipeline.market.survey.books import FoundBook, find_books
 from rvcast.pipeline.market.survey.presence import SLOTS_A_DAY, Presence, summarise
 from rvcast.pipeline.sources.files import Known, price_files
+from rvcast.pipeline.sources.files.instruments.symbols import codes_of
 from rvcast.pipeline.sources.files.price_check import PriceCheck
-from rvcast.pipeline.sources.files.symbols import codes_of
 from rvcast.pipeline.workspace.settings.ingest import ReadOptions
 
 

@@ -3,8 +3,9 @@
 from pydantic import Field, ValidationInfo, field_validator
 
 from rvcast.pipeline.workspace.settings.book import Book
+from rvcast.pipeline.workspace.settings.feeds import FeedSettings
 from rvcast.pipeline.workspace.settings.ingest import IngestSettings
-from rvcast.pipeline.workspace.settings.serving import FeedSettings, ServeSettings
+from rvcast.pipeline.workspace.settings.serving import ServeSettings
 from rvcast.pipeline.workspace.settings.values import Section, did_you_mean
 
 

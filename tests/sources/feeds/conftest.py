@@ -1,10 +1,12 @@
 import logging
 import shutil
+import socket
 
 import pytest
 
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.serving import backfill, waiting
+from rvcast.pipeline.serving import waiting
+from rvcast.pipeline.sources.feeds import ib
 from tests.sources.feeds.market import BOOK, NOON
 from tests.support import empty_workspace, query
 
@@ -26,7 +28,19 @@ def _empty_store(_empty, tmp_path):
 def _just_after_noon(monkeypatch):
     monkeypatch.setattr(clock, "now", lambda: NOON.replace(second=1))
     monkeypatch.setattr(waiting, "FIRST_PAUSE", 0.05)
-    monkeypatch.setattr(backfill, "PAUSE_SECONDS", 0)
+    monkeypatch.setattr(ib, "PAUSE_SECONDS", 0)
+
+
+@pytest.fixture(autouse=True)
+def _only_loopback(monkeypatch):
+    """Stop a client that has fallen back on its default address, before it looks that up."""
+    look_up = socket.getaddrinfo
+
+    def guarded(host, *rest, **options):
+        assert host == "127.0.0.1"
+        return look_up(host, *rest, **options)
+
+    monkeypatch.setattr(socket, "getaddrinfo", guarded)
 
 
 @pytest.fixture(autouse=True)

@@ -9,8 +9,8 @@ import pytest
 
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.serving import feeds
-from rvcast.pipeline.serving.backfill import books_lacking_history
-from rvcast.pipeline.sources.feeds import IbFeed, Request, ib, tws
+from rvcast.pipeline.sources.feeds import Request, ib, tws
+from rvcast.pipeline.steps.fetch.backlog import books_lacking_history
 from tests.sources.feeds.market import (
     BOOK,
     DAY,
@@ -22,7 +22,7 @@ from tests.sources.feeds.market import (
     until,
 )
 from tests.sources.feeds.tws_server import NO_DATA, ROLL, tws_server
-from tests.support import empty_workspace, query
+from tests.support import empty_workspace, in_process, query
 from tests.without_prefect import wait_for_bars
 
 pytest.importorskip("ib_async")
@@ -103,7 +103,7 @@ def test_all_threads_share_one_connection_which_asks_nothing_about_the_account(g
 def test_a_second_process_takes_the_next_client_id(gateway):
     feeds.pull(gateway.workspace, ["ES"])
     settings, folder = gateway.workspace.settings.feeds.ib, gateway.workspace.state / "ib"
-    with closing(IbFeed(settings, folder)) as other:
+    with closing(ib.IbFeed(settings, folder)) as other:
         assert other.fetch(Request("NQ", 5, None, clock.now())).height
     assert gateway.logins == [17, 18]
 
@@ -200,7 +200,7 @@ def test_refused_history_is_named_and_can_be_done_without(gateway, tmp_path):
 def test_an_instrument_with_no_trades_at_all_is_an_error(gateway, tmp_path):
     gateway.script = lambda asked: [NO_DATA]
     errors = pull_history(desk(tmp_path, gateway.port, days=3)).errors
-    assert "no trades of ES in the last 3 days" in str(errors["ES"])
+    assert f"no trades of ES since {NOON - 3 * DAY:%F}" in str(errors["ES"])
 
 
 def test_a_grid_off_the_fives_gets_bars_of_one_minute(gateway, tmp_path):
@@ -304,6 +304,28 @@ def test_a_multiplier_chooses_among_contracts(gateway, tmp_path):
     assert not pull_history(
         desk(tmp_path, gateway.port, es='symbol = "ES", multiplier = 50')
     ).errors
+
+
+def test_a_large_multiplier_is_sent_in_plain_digits(gateway, tmp_path):
+    settings = desk(tmp_path, gateway.port, es='symbol = "ES", multiplier = 12_500_000').settings
+    with closing(ib.IbFeed(settings.feeds.ib, tmp_path)) as feed:
+        assert feed.front_month("ES").multiplier == "12500000"  # The stand-in echoes it.
+
+
+def test_withheld_bars_are_named_and_the_rest_are_stored(gateway, tmp_path):
+    notice = (2188, "Up-to-the-second historical data requires additional subscription")
+    gateway.script, gateway.last = lambda asked: [notice, "bars"], NOON - 3 * STEP
+    assert "(IB error 2188: Up-to" in str(feeds.pull(gateway.workspace, ["ES"]).errors["ES"])
+    assert newest(gateway.workspace) == {"ES": gateway.last}  # The delayed one is still forming.
+    config = tmp_path / "rvcast.toml"
+    delayed = config.read_text().replace("port =", "delay_minutes = 15\nport =")
+    assert not feeds.pull(empty_workspace(tmp_path, delayed), ["ES"]).errors
+
+
+def test_fetch_gets_history_from_a_date_without_serve(gateway, tmp_path):
+    first = (NOON - 2 * DAY).replace(hour=0)
+    assert in_process("fetch", "--since", first.date(), cwd=tmp_path).returncode == 0
+    assert span(gateway.workspace) == (first + STEP, NOON, (NOON - first) // STEP)
 
 
 def test_a_client_id_in_use_is_named_in_ibs_words(gateway):

@@ -8,10 +8,11 @@ from rvcast.pipeline.common.errors import ConfigError
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.serving import feeds
 from rvcast.pipeline.serving.timetable import jobs, timeouts
-from rvcast.pipeline.sources.feeds import FeedError, YahooFeed
+from rvcast.pipeline.sources.feeds import FeedError
+from rvcast.pipeline.sources.feeds.yahoo import YahooFeed
 from tests.sources.feeds.market import BOOK, NOON, STEP, newest, pull_history
 from tests.sources.feeds.yahoo_server import HANG_UP, refusal, yahoo_server
-from tests.support import empty_workspace, query
+from tests.support import empty_workspace, in_process, query
 from tests.without_prefect import run_flow, wait_for_bars
 
 pytest.importorskip("yfinance")
@@ -40,14 +41,14 @@ def yahoo(monkeypatch, tmp_path):
 def test_yahoo_backfills_then_asks_only_for_what_is_new(yahoo):
     assert not pull_history(yahoo.workspace, ["ES", "NQ"]).errors
     assert newest(yahoo.workspace) == {"ES": NOON, "NQ": NOON}
-    assert yahoo.asked[0]["range"] == "60d"
+    assert 59 < (NOON.timestamp() - int(yahoo.asked[0]["period1"])) / 86_400 < 60
     [again] = pull_history(yahoo.workspace).reports
     assert again.new == again.revised == 0
     assert NOON.timestamp() - 3600 < int(yahoo.asked[-1]["period1"]) < NOON.timestamp()
 
 
 def test_a_newcomer_with_no_data_gets_a_forecast_from_yahoo(yahoo):
-    yahoo.count = 45 * 288
+    yahoo.count = 24 * 288
     run_flow("catch-up", yahoo.workspace)
     latest = query(yahoo.workspace, "SELECT DISTINCT instrument, checkpoint FROM latest_forecasts")
     assert dict(latest.rows()) == dict.fromkeys(("ES", "NQ"), NOON - 2 * STEP)
@@ -72,11 +73,25 @@ def test_the_closing_bar_counts_by_the_time_that_the_settle_asks(yahoo, monkeypa
         assert newest(yahoo.workspace) == {"ES": stored}
 
 
-def test_a_refused_range_falls_back_on_dates(yahoo):
-    too_long = refusal(422, "The requested range must be within the last 60 days.")
-    yahoo.faults["ES=F", "5m"] = [too_long] * 2  # yfinance asks twice.
-    assert not pull_history(yahoo.workspace).errors
-    assert NOON.timestamp() - int(yahoo.asked[-1]["period1"]) < 60 * 86_400
+@pytest.mark.parametrize(
+    ("delays", "key", "minutes"),
+    [
+        ({"ES=F": 15}, "", 15),
+        ({"ES=F": 0}, "", 10),
+        ({"ES=F": 0, "NQ=F": 0}, "", 0),
+        ({"ES=F": 15, "NQ=F": 0}, "delay_minutes = 20", 20),
+    ],
+)
+def test_the_delay_is_the_one_that_yahoo_states(yahoo, tmp_path, delays, key, minutes):
+    workspace, yahoo.delays = empty_workspace(tmp_path, BOOK + YAHOO + key), delays
+    feeds.pull(workspace, ["ES", "NQ"])
+    assert timeouts(workspace, workspace.book("us")).delay == timedelta(minutes=minutes)
+
+
+def test_fetch_says_how_far_back_yahoo_goes(yahoo, tmp_path):
+    fetched = in_process("fetch", "--since", "2020-01-01", cwd=tmp_path)
+    assert "yahoo has no bars of ES before" in fetched.stderr
+    assert newest(yahoo.workspace) == {"ES": NOON, "NQ": NOON}
 
 
 @pytest.mark.parametrize("fault", FAULTS)

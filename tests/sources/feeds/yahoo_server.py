@@ -27,6 +27,7 @@ class Yahoo(ThreadingHTTPServer):
     def __init__(self):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.last, self.count, self.faults, self.outage, self.asked = NOON, 20, {}, None, []
+        self.delays = {}  # The minutes that it states, by symbol.
 
     def answer(self, path, query):
         symbol, interval = unquote(path.rpartition("/")[2]), query.get("interval")
@@ -35,7 +36,9 @@ class Yahoo(ThreadingHTTPServer):
         if self.outage:
             return self.outage
         if "/chart/" not in path:
-            return 200, {"quoteResponse": {"result": []}} if symbol == "quote" else "crumb"
+            delay = self.delays.get(query.get("symbols"))
+            quotes = [] if delay is None else [{"exchangeDataDelayedBy": delay}]
+            return 200, {"quoteResponse": {"result": quotes}} if symbol == "quote" else "crumb"
         if self.faults.get((symbol, interval)):
             return self.faults[symbol, interval].pop(0)
         if not symbol.endswith("=F"):

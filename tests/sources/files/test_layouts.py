@@ -8,7 +8,7 @@ from polars.testing import assert_frame_equal
 
 from rvcast.pipeline.common.errors import InputError
 from rvcast.pipeline.sources.files import Known, find_files, price_files
-from rvcast.pipeline.sources.files.layouts import LAYOUTS
+from rvcast.pipeline.sources.files.columns.layouts import LAYOUTS
 from rvcast.pipeline.workspace.settings import load_settings
 from rvcast.pipeline.workspace.settings.ingest import LayoutName, ReadOptions
 

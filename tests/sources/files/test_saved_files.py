@@ -11,7 +11,8 @@ import xlsxwriter
 import zstandard
 
 from rvcast.pipeline.common.errors import InputError
-from rvcast.pipeline.sources.files import find_files, limits, unpack
+from rvcast.pipeline.sources.files import find_files, limits
+from rvcast.pipeline.sources.files.tables import unpack
 
 CLOSES = [5600.25, 5601.5, 5599.75, 5602.0]
 TIMES = [datetime(2025, 3, 13, 14, 5 * i) for i in range(4)]

@@ -1,7 +1,7 @@
 import pytest
 
 from rvcast.pipeline.common.errors import InputError
-from rvcast.pipeline.sources.files.symbols import (
+from rvcast.pipeline.sources.files.instruments.symbols import (
     NO_SYMBOL,
     NOT_OUTRIGHT,
     Listing,

@@ -8,7 +8,8 @@ import pytest
 from rvcast.pipeline.common.errors import InputError
 from rvcast.pipeline.market.clock import instant
 from rvcast.pipeline.market.sessions import sessions
-from rvcast.pipeline.sources.files import Known, unpack
+from rvcast.pipeline.sources.files import Known
+from rvcast.pipeline.sources.files.tables import unpack
 from tests.support import make_book
 
 START = datetime(2025, 3, 12, 10, tzinfo=UTC)

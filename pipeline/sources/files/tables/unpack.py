@@ -28,7 +28,7 @@ _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, zstandard.Z
 
 
 @dataclass(frozen=True)
-class Packet:
+class InputStream:
     """One file's bytes, which can be read any number of times. `path` is set if they lie bare."""
 
     name: str
@@ -60,7 +60,7 @@ class Packet:
         return next(self.blocks(4096), b"")[:4096]
 
     def whole(self, most: int = limits.WHOLE_BYTES) -> bytes:
-        capped = Packet(self.name, self.pieces, min(self.limit, most))
+        capped = InputStream(self.name, self.pieces, min(self.limit, most))
         return b"".join(capped.blocks())
 
 
@@ -110,18 +110,18 @@ def _is_price_file(path: PurePath) -> bool:
     return path.suffix.lower() in _SUFFIXES and not hidden and path.stem.lower() != "readme"
 
 
-def unpack(path: Path) -> Iterator[Packet]:
+def unpack(path: Path) -> Iterator[InputStream]:
     """Yield the file, or what it holds. Its first bytes tell which, whatever it is called."""
     try:
         size = path.stat().st_size
     except OSError as error:
         raise InputError(f"It cannot be read: {error.strerror}.") from None
-    bare = Packet(path.name, partial(_bare, path), limit=2**63, path=path)
+    bare = InputStream(path.name, partial(_bare, path), limit=2**63, path=path)
     start, limit = bare.start(), limits.unpacked_bytes(size)
     if start.startswith(b"\x1f\x8b"):
-        yield _tried(Packet(path.name, partial(_gunzipped, path), limit))
+        yield _tried(InputStream(path.name, partial(_gunzipped, path), limit))
     elif start.startswith(b"\x28\xb5\x2f\xfd") or start[1:4] == b"\x2a\x4d\x18":
-        yield _tried(Packet(path.name, partial(_unzstd, path), limit))
+        yield _tried(InputStream(path.name, partial(_unzstd, path), limit))
     elif start.startswith(ZIP_MARK):
         with closing(open_zip(path, limit)) as archive:
             if "xl/workbook.xml" in archive.namelist():
@@ -129,16 +129,16 @@ def unpack(path: Path) -> Iterator[Packet]:
             else:
                 for member in _members(archive):
                     name = f"{path.name}/{member.filename}"
-                    yield Packet(name, partial(unzipped, archive, member), limit)
+                    yield InputStream(name, partial(unzipped, archive, member), limit)
     else:
         yield bare
 
 
-def _tried(packet: Packet) -> Packet:
+def _tried(stream: InputStream) -> InputStream:
     """Unpack a stream once before parsing it, which is quick, since it declares no size."""
-    for _ in packet.blocks(PIECE_BYTES):
+    for _ in stream.blocks(PIECE_BYTES):
         pass
-    return packet
+    return stream
 
 
 def open_zip(source: Path | IO[bytes], limit: int) -> zipfile.ZipFile:
@@ -189,14 +189,18 @@ def unzipped(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterator[byte
 
 
 def _unzstd(path: Path) -> Iterator[bytes]:
+    with path.open("rb") as file:
+        yield from unzstd(file)
+
+
+def unzstd(file: IO[bytes]) -> Iterator[bytes]:
     """Unpack frame by frame. zstandard's own stream ends quietly at a cut, and would hide it."""
     frame = None
-    with path.open("rb") as file:
-        # A kilobyte unpacks to 32 MB at the very most.
-        for packed in iter(partial(file.read, 1024), b""):
-            while packed:
-                frame = frame or zstandard.ZstdDecompressor().decompressobj()
-                yield frame.decompress(packed)
-                packed, frame = (frame.unused_data, None) if frame.eof else (b"", frame)
+    # A kilobyte unpacks to 32 MB at the very most.
+    for packed in iter(partial(file.read, 1024), b""):
+        while packed:
+            frame = frame or zstandard.ZstdDecompressor().decompressobj()
+            yield frame.decompress(packed)
+            packed, frame = (frame.unused_data, None) if frame.eof else (b"", frame)
     if frame is not None:
         raise EOFError("it ends in mid-stream")

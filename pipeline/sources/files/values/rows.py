@@ -8,21 +8,25 @@ from operator import and_
 import polars as pl
 
 from rvcast.pipeline.common.errors import InputError
-from rvcast.pipeline.sources.files.cells import LINE, MISSHAPEN, Table, as_rows
-from rvcast.pipeline.sources.files.fractions import Fractions
-from rvcast.pipeline.sources.files.header import Plan, roles_in
-from rvcast.pipeline.sources.files.numbers import (
+from rvcast.pipeline.sources.files.columns.header import Plan, roles_in
+from rvcast.pipeline.sources.files.columns.series import Series
+from rvcast.pipeline.sources.files.columns.words import PRICES, WHEN, ZONE_WORDS, key, quote_role
+from rvcast.pipeline.sources.files.reading import ROWS_LISTED, Reading, SetAside, quoted
+from rvcast.pipeline.sources.files.tables.cells import LINE, MISSHAPEN, Table, as_rows
+from rvcast.pipeline.sources.files.timing.zones import check_offsets, zones_shown
+from rvcast.pipeline.sources.files.values.fractions import Fractions
+from rvcast.pipeline.sources.files.values.numbers import (
     decimal_evidence,
     is_missing,
     passes_a_thousand,
     to_numbers,
 )
-from rvcast.pipeline.sources.files.quotes import ONE_SIDED, SIDES, middles
-from rvcast.pipeline.sources.files.reading import ROWS_LISTED, Reading, SetAside, quoted
-from rvcast.pipeline.sources.files.series import Series
-from rvcast.pipeline.sources.files.times import join_date_and_time, parse_times, possible_orders
-from rvcast.pipeline.sources.files.words import PRICES, WHEN, ZONE_WORDS, key, quote_role
-from rvcast.pipeline.sources.files.zones import check_offsets, zones_shown
+from rvcast.pipeline.sources.files.values.quotes import ONE_SIDED, SIDES, middles
+from rvcast.pipeline.sources.files.values.times import (
+    join_date_and_time,
+    parse_times,
+    possible_orders,
+)
 from rvcast.pipeline.workspace.settings.ingest import DateOrder, DecimalMark, ReadOptions
 
 NO_PRICE = "no price"

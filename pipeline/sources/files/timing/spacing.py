@@ -7,7 +7,7 @@ import polars as pl
 from rvcast.pipeline.common.errors import InputError
 from rvcast.pipeline.market.clock import instant
 from rvcast.pipeline.sources.files.reading import Reading, UsualBar, quoted
-from rvcast.pipeline.sources.files.times import DAY, SECOND
+from rvcast.pipeline.sources.files.values.times import DAY, SECOND
 from rvcast.pipeline.workspace.settings.ingest import LONGEST_BAR, bar_name
 
 MINUTE = 60 * SECOND

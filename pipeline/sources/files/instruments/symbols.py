@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from rvcast.pipeline.sources.files import limits
-from rvcast.pipeline.sources.files.codes import (
+from rvcast.pipeline.sources.files.instruments.codes import (
     Code,
     continuous_root,
     contract_codes,

@@ -8,9 +8,9 @@ from datetime import date, datetime
 import polars as pl
 
 from rvcast.pipeline.common.errors import InputError
-from rvcast.pipeline.sources.files.cells import Table
-from rvcast.pipeline.sources.files.shapes import has_date, is_clock
-from rvcast.pipeline.sources.files.spellings import looks_like_time
+from rvcast.pipeline.sources.files.columns.shapes import has_date, is_clock
+from rvcast.pipeline.sources.files.tables.cells import Table
+from rvcast.pipeline.sources.files.values.spellings import looks_like_time
 from rvcast.pipeline.workspace.settings.ingest import ReadOptions
 
 _LEAN_NAME = r"(?i)\d{8}_.+_(minute|second|tick)_(trade|quote)"

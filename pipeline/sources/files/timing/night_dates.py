@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from rvcast.pipeline.sources.files.times import DAY
+from rvcast.pipeline.sources.files.values.times import DAY
 
 _HOUR = DAY // 24
 _DAWN, _AFTERNOON = 7 * _HOUR, 14 * _HOUR

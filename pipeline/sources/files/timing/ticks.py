@@ -13,11 +13,11 @@ import polars as pl
 
 from rvcast.pipeline.market.clock import instant
 from rvcast.pipeline.market.sessions import sessions_between
-from rvcast.pipeline.sources.files.cells import LINE
+from rvcast.pipeline.sources.files.columns.words import PRICES
 from rvcast.pipeline.sources.files.reading import Known
-from rvcast.pipeline.sources.files.rows import NO_PRICE, Rows
-from rvcast.pipeline.sources.files.spacing import MINUTE
-from rvcast.pipeline.sources.files.words import PRICES
+from rvcast.pipeline.sources.files.tables.cells import LINE
+from rvcast.pipeline.sources.files.timing.spacing import MINUTE
+from rvcast.pipeline.sources.files.values.rows import NO_PRICE, Rows
 
 _PARTS_HELD = 16
 # Without a book, a close is a round time that is followed by this long a silence.

@@ -11,7 +11,7 @@ import polars as pl
 
 from rvcast.pipeline.common.errors import InputError
 from rvcast.pipeline.sources.files import limits
-from rvcast.pipeline.sources.files.cells import (
+from rvcast.pipeline.sources.files.tables.cells import (
     HEAD_ROWS,
     LINE,
     MISSHAPEN,
@@ -20,8 +20,8 @@ from rvcast.pipeline.sources.files.cells import (
     check_width,
     numbered,
 )
-from rvcast.pipeline.sources.files.encodings import find_encoding
-from rvcast.pipeline.sources.files.unpack import Packet
+from rvcast.pipeline.sources.files.tables.encodings import find_encoding
+from rvcast.pipeline.sources.files.tables.unpack import InputStream
 
 # A comma comes last, since it also stands inside numbers.
 _SEPARATORS = "\t;|,"
@@ -29,8 +29,8 @@ _SEPARATORS = "\t;|,"
 _WESTERN = {0xDC00 + n: bytes([n]).decode("cp1252", errors="replace") for n in range(128, 256)}
 
 
-def text_table(packet: Packet, encoding: str | None) -> Table:
-    text = _Text(packet, encoding)
+def text_table(stream: InputStream, encoding: str | None) -> Table:
+    text = _Text(stream, encoding)
     lines: list[str] = []
     for block in text.blocks(limits.MB):
         lines += block.decode().split("\n", HEAD_ROWS)[:-1]
@@ -58,11 +58,11 @@ def text_table(packet: Packet, encoding: str | None) -> Table:
 
 
 class _Text:
-    """A packet as blocks of whole lines, in UTF-8, each line ending in a line feed."""
+    """An input stream as blocks of whole lines, in UTF-8, each line ending in a line feed."""
 
-    def __init__(self, packet: Packet, encoding: str | None) -> None:
-        self.packet = packet
-        self.encoding = find_encoding(packet.start(), encoding)
+    def __init__(self, stream: InputStream, encoding: str | None) -> None:
+        self.stream = stream
+        self.encoding = find_encoding(stream.start(), encoding)
         self.guessed = False
 
     def blocks(self, size: int | None = None) -> Iterator[bytes]:
@@ -80,10 +80,10 @@ class _Text:
 
     def _decoded(self, size: int | None) -> Iterator[bytes]:
         if self.encoding is None:
-            yield from self.packet.blocks(size)
+            yield from self.stream.blocks(size)
             return
         try:
-            yield from map(str.encode, codecs.iterdecode(self.packet.blocks(size), self.encoding))
+            yield from map(str.encode, codecs.iterdecode(self.stream.blocks(size), self.encoding))
         except UnicodeError:
             raise InputError(
                 f"It is not {self.encoding} text throughout. Name its encoding with --encoding, "

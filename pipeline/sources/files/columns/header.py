@@ -5,17 +5,15 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from rvcast.pipeline.common.errors import InputError
-from rvcast.pipeline.sources.files.cells import HEAD_ROWS, Row
-from rvcast.pipeline.sources.files.layouts import Layout, choose_layout
-from rvcast.pipeline.sources.files.reading import quoted
-from rvcast.pipeline.sources.files.series import (
+from rvcast.pipeline.sources.files.columns.layouts import Layout, choose_layout
+from rvcast.pipeline.sources.files.columns.series import (
     Series,
     UnknownColumns,
     listed,
     side_by_side,
     with_a_close,
 )
-from rvcast.pipeline.sources.files.shapes import (
+from rvcast.pipeline.sources.files.columns.shapes import (
     Columns,
     filled_width,
     has_date,
@@ -24,7 +22,9 @@ from rvcast.pipeline.sources.files.shapes import (
     numbered_cells,
     time_column,
 )
-from rvcast.pipeline.sources.files.words import PRICES, WHEN, key, meaning, mentions_volume
+from rvcast.pipeline.sources.files.columns.words import PRICES, WHEN, key, meaning, mentions_volume
+from rvcast.pipeline.sources.files.reading import quoted
+from rvcast.pipeline.sources.files.tables.cells import HEAD_ROWS, Row
 from rvcast.pipeline.workspace.settings.ingest import ReadOptions
 
 

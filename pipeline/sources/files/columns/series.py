@@ -4,10 +4,8 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from rvcast.pipeline.common.errors import InputError
-from rvcast.pipeline.sources.files.cells import Row
-from rvcast.pipeline.sources.files.layouts import Layout
-from rvcast.pipeline.sources.files.reading import quoted
-from rvcast.pipeline.sources.files.shapes import (
+from rvcast.pipeline.sources.files.columns.layouts import Layout
+from rvcast.pipeline.sources.files.columns.shapes import (
     Columns,
     bar_columns,
     could_be_price,
@@ -15,7 +13,9 @@ from rvcast.pipeline.sources.files.shapes import (
     likely_columns,
     values_of,
 )
-from rvcast.pipeline.sources.files.words import PRICES, WHEN, key, meaning, symbol_and_role
+from rvcast.pipeline.sources.files.columns.words import PRICES, WHEN, key, meaning, symbol_and_role
+from rvcast.pipeline.sources.files.reading import quoted
+from rvcast.pipeline.sources.files.tables.cells import Row
 
 Labels = dict[int, tuple[str, str]]
 """The symbol and the role of each column, by its place."""

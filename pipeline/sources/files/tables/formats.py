@@ -1,4 +1,4 @@
-"""Open a packet as tables: Parquet, Arrow, JSON, the sheets of a workbook, or delimited text."""
+"""Open an input stream as tables: Parquet, Arrow, JSON, a workbook's sheets, or delimited text."""
 
 import io
 import re
@@ -11,7 +11,8 @@ import polars.selectors as cs
 
 from rvcast.pipeline.common.errors import InputError
 from rvcast.pipeline.sources.files import limits
-from rvcast.pipeline.sources.files.cells import (
+from rvcast.pipeline.sources.files.reading import quoted
+from rvcast.pipeline.sources.files.tables.cells import (
     HEAD_ROWS,
     Table,
     as_rows,
@@ -19,10 +20,9 @@ from rvcast.pipeline.sources.files.cells import (
     numbered,
     text_cells,
 )
-from rvcast.pipeline.sources.files.json_rows import is_json, json_table
-from rvcast.pipeline.sources.files.reading import quoted
-from rvcast.pipeline.sources.files.text import text_table
-from rvcast.pipeline.sources.files.unpack import ZIP_MARK, Packet, open_zip, unzipped
+from rvcast.pipeline.sources.files.tables.json_rows import is_json, json_table
+from rvcast.pipeline.sources.files.tables.text import text_table
+from rvcast.pipeline.sources.files.tables.unpack import ZIP_MARK, InputStream, open_zip, unzipped
 from rvcast.pipeline.workspace.settings.ingest import ReadOptions
 
 CHUNK_CELLS = 4_000_000
@@ -31,21 +31,21 @@ _ARROW_STREAM_MARK = b"\xff\xff\xff\xff"
 _UNREADABLE = (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError)
 
 
-def open_tables(packet: Packet, options: ReadOptions) -> list[Table]:
-    start = packet.start()
+def open_tables(stream: InputStream, options: ReadOptions) -> list[Table]:
+    start = stream.start()
     if not start:
         raise InputError("It is empty. Export it again.")
     if start.startswith(b"PAR1"):
-        return [_parquet(packet)]
+        return [_parquet(stream)]
     if start.startswith((b"ARROW1", _ARROW_STREAM_MARK)):
-        return [_arrow(packet)]
+        return [_arrow(stream)]
     if is_json(start):
-        return [json_table(packet)]
+        return [json_table(stream)]
     if start.startswith(ZIP_MARK):
-        return _sheets(packet.whole(), options.sheet)
+        return _sheets(stream.whole(), options.sheet)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("It is an old or a password-protected workbook. Save it as xlsx or CSV.")
-    return [text_table(packet, options.encoding)]
+    return [text_table(stream, options.encoding)]
 
 
 @contextmanager
@@ -59,16 +59,16 @@ def _reporting_damage(kind: str, *more: type[Exception]) -> Iterator[None]:
         ) from None
 
 
-def _parquet(packet: Packet) -> Table:
+def _parquet(stream: InputStream) -> Table:
     with _reporting_damage("Parquet"):
-        scan = pl.scan_parquet(packet.path or packet.whole(), glob=False, hive_partitioning=False)
+        scan = pl.scan_parquet(stream.path or stream.whole(), glob=False, hive_partitioning=False)
     return typed_table(scan, "Parquet")
 
 
-def _arrow(packet: Packet) -> Table:
-    is_stream = packet.start().startswith(_ARROW_STREAM_MARK)
+def _arrow(stream: InputStream) -> Table:
+    is_stream = stream.start().startswith(_ARROW_STREAM_MARK)
     with _reporting_damage("Arrow"):
-        frame = (pl.read_ipc_stream if is_stream else pl.read_ipc)(io.BytesIO(packet.whole()))
+        frame = (pl.read_ipc_stream if is_stream else pl.read_ipc)(io.BytesIO(stream.whole()))
     return typed_table(frame.lazy(), "Arrow")
 
 
@@ -133,7 +133,7 @@ def _check_workbook(data: bytes) -> None:
         cells = 0
         for member in archive.infolist():
             rows, columns, tail = 0, 0, b""
-            for block in Packet("", partial(unzipped, archive, member), limit).blocks():
+            for block in InputStream("", partial(unzipped, archive, member), limit).blocks():
                 # A cell that closes its own tag has a format and no value.
                 places = re.findall(rb"""c [^<>]*?\br=["']([A-Z]+)(\d+)[^<>/]*>""", tail + block)
                 rows = max([rows, *(int(row[:9]) for _, row in places)])

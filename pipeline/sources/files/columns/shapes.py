@@ -6,10 +6,10 @@ import numpy as np
 import polars as pl
 
 from rvcast.pipeline.common.arrays import Floats
-from rvcast.pipeline.sources.files.cells import Row
-from rvcast.pipeline.sources.files.numbers import decimal_evidence, to_numbers
 from rvcast.pipeline.sources.files.reading import quoted
-from rvcast.pipeline.sources.files.spellings import looks_like_time
+from rvcast.pipeline.sources.files.tables.cells import Row
+from rvcast.pipeline.sources.files.values.numbers import decimal_evidence, to_numbers
+from rvcast.pipeline.sources.files.values.spellings import looks_like_time
 
 Columns = dict[str, int]
 

@@ -5,8 +5,8 @@ import re
 
 from rvcast.pipeline.common.byte_order import marked_encoding
 from rvcast.pipeline.common.errors import InputError
-from rvcast.pipeline.sources.files.spellings import DATE_WORDS
-from rvcast.pipeline.sources.files.words import meaning
+from rvcast.pipeline.sources.files.columns.words import meaning
+from rvcast.pipeline.sources.files.values.spellings import DATE_WORDS
 
 # Windows' code pages for simplified and traditional Chinese, Japanese, Korean and Russian.
 _CODE_PAGES = ("gb18030", "cp950", "cp932", "cp949", "cp1251")

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import polars as pl
 
-from rvcast.pipeline.sources.files.words import PRICES, quote_role
+from rvcast.pipeline.sources.files.columns.words import PRICES, quote_role
 
 SIDES = ("bid", "ask")
 ONE_SIDED = "one-sided quote"

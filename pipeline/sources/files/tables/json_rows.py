@@ -10,9 +10,9 @@ import polars as pl
 
 from rvcast.pipeline.common.errors import InputError
 from rvcast.pipeline.sources.files import limits
-from rvcast.pipeline.sources.files.cells import Table, check_width, text_cells
-from rvcast.pipeline.sources.files.unpack import Packet
-from rvcast.pipeline.sources.files.words import meaning
+from rvcast.pipeline.sources.files.columns.words import meaning
+from rvcast.pipeline.sources.files.tables.cells import Table, check_width, text_cells
+from rvcast.pipeline.sources.files.tables.unpack import InputStream
 
 _BLANKS = re.compile(r"\s*")
 
@@ -23,8 +23,8 @@ def is_json(start: bytes) -> bool:
     return re.match(rb'\s*(\[\s*[\[{\]"\d]|\{\s*["}])', text) is not None
 
 
-def json_table(packet: Packet) -> Table:
-    data = packet.whole(limits.JSON_BYTES)
+def json_table(stream: InputStream) -> Table:
+    data = stream.whole(limits.JSON_BYTES)
     try:
         documents = list(_documents(data.decode(json.detect_encoding(data))))
         one_of_many = len(documents) > 1 or _is_row(documents[0])

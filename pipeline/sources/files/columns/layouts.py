@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from rvcast.pipeline.common.errors import InputError
-from rvcast.pipeline.sources.files.cells import Row
-from rvcast.pipeline.sources.files.shapes import in_range
-from rvcast.pipeline.sources.files.words import key
+from rvcast.pipeline.sources.files.columns.shapes import in_range
+from rvcast.pipeline.sources.files.columns.words import key
+from rvcast.pipeline.sources.files.tables.cells import Row
 from rvcast.pipeline.workspace.settings.ingest import DateOrder, LayoutName, ReadOptions, Stamp
 
 _NEW_YORK = "America/New_York"

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from rvcast.pipeline.sources.files.fractions import Fractions
+from rvcast.pipeline.sources.files.values.fractions import Fractions
 from rvcast.pipeline.workspace.settings.ingest import DecimalMark
 
 _MISSING = r"(?i)^(|-+|\.|#.*|n[./]?a\.?|nan|null|none|nil)$"

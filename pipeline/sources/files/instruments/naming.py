@@ -6,17 +6,17 @@ from dataclasses import astuple, replace
 import polars as pl
 
 from rvcast.pipeline.common.errors import InputError
-from rvcast.pipeline.sources.files.cells import Table
-from rvcast.pipeline.sources.files.header import Plan
-from rvcast.pipeline.sources.files.reading import Known, Reading, quoted
-from rvcast.pipeline.sources.files.rows import Rows
-from rvcast.pipeline.sources.files.symbols import (
+from rvcast.pipeline.sources.files.columns.header import Plan
+from rvcast.pipeline.sources.files.instruments.symbols import (
     NOT_OUTRIGHT,
     Listing,
     Symbols,
     guess_symbol,
     is_spread_or_option,
 )
+from rvcast.pipeline.sources.files.reading import Known, Reading, quoted
+from rvcast.pipeline.sources.files.tables.cells import Table
+from rvcast.pipeline.sources.files.values.rows import Rows
 from rvcast.pipeline.workspace.settings import Book
 from rvcast.pipeline.workspace.settings.ingest import ReadOptions
 

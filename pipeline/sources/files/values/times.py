@@ -8,7 +8,12 @@ from datetime import UTC, datetime
 
 import polars as pl
 
-from rvcast.pipeline.sources.files.spellings import ORDERED_DATE, format_of, looks_like_time, tidy
+from rvcast.pipeline.sources.files.values.spellings import (
+    ORDERED_DATE,
+    format_of,
+    looks_like_time,
+    tidy,
+)
 from rvcast.pipeline.workspace.settings.ingest import DateOrder
 
 SECOND = 1_000_000

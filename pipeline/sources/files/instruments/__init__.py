@@ -1,0 +1,1 @@
+"""The fourth stage: each row is given its instrument and its contract."""

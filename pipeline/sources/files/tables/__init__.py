@@ -1,0 +1,1 @@
+"""The first stage: a file is unpacked and opened as tables of cells."""

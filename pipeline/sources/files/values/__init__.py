@@ -1,0 +1,1 @@
+"""The third stage: cells are parsed to times and numbers."""

@@ -1,0 +1,1 @@
+"""Fetch from the configured vendors the history that the store lacks."""
