@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 import polars as pl
 
-from rvcast.pipeline.store.files import literal
+from rvcast.pipeline.store.files import literal, query_text
 from rvcast.pipeline.store.spans import by_book
 from rvcast.pipeline.store.writer import Store
 
@@ -99,3 +99,14 @@ def days_until(
         [list(ends), starts, min(starts), import_id],
     )
     return {name: part for (name,), part in bars.partition_by("instrument", as_dict=True).items()}
+
+
+def rivals(
+    store: Store, import_id: int, first: datetime, last: datetime
+) -> list[tuple[str, str, str, bool, float]]:
+    """List the pairs of an instrument's contracts that share times, the first being an import's.
+
+    A row has the instrument, both contracts, whether the second is of an earlier import, and the
+    median ratio of their closes. The bars on whole hours stand for all.
+    """
+    return store.rows(query_text("rival_contracts"), [first, last, import_id])

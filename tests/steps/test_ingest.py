@@ -145,3 +145,12 @@ def test_bars_in_no_book_or_too_coarse_for_theirs_are_stored_with_a_warning(tmp_
     report = ingest(desk, [(name, 3 * n, 100) for n in range(5) for name in ("DAX", "CAC")])
     assert report.new == 10
     assert [text[:17] for text in report.warnings] == ['No book has "CAC"', '15m bars of "DAX"']
+
+
+def test_bars_that_would_displace_a_history_without_revising_it_are_named(desk):
+    def warned(symbol, close):
+        report = ingest(desk, [(symbol, n, close + n % 3) for n in range(1, 50)])
+        return [text for text in report.warnings if "may replace its history" in text]
+
+    assert not warned("DAXH5", 20_000) and not warned("DAXM5", 20_100)
+    assert "0.4 times their price" in warned("DAX", 8000)[0]

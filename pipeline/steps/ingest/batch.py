@@ -11,8 +11,9 @@ import polars as pl
 from rvcast.pipeline.market import admission, busy_hours
 from rvcast.pipeline.sources.files import NOT_OUTRIGHT, PriceFile, Reading, quoted
 from rvcast.pipeline.sources.files.price_check import PriceCheck, bar_in_words
+from rvcast.pipeline.sources.files.symbols import codes_of
 from rvcast.pipeline.store import imports
-from rvcast.pipeline.store.bars import days_until, newest_of_others
+from rvcast.pipeline.store.bars import days_until, newest_of_others, rivals
 from rvcast.pipeline.store.imports import ISSUE_SCHEMA
 from rvcast.pipeline.store.intake import Intake, Span, Tally
 from rvcast.pipeline.store.writer import Store
@@ -22,6 +23,7 @@ from rvcast.pipeline.workspace.settings.ingest import bar_name
 MOST_FINDINGS = 10_000
 _BARS_TO_JUDGE_HOURS = 40
 _DAYS_TO_JUDGE_HOURS = 21
+_WIDEST_CURVE = 2  # Two expiries of one instrument differ in price by less than this factor.
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,7 @@ class ImportBatch:
         tallies = dict(sorted(self._intake.tallies.items()))
         findings = imports.unlogged(self._store, self._findings)
         writes = findings.height or any(tally.changed for tally in tallies.values())
-        warnings = [*self._warnings(tallies, total), *self._misfits(tallies)]
+        warnings = [*self._warnings(tallies, total), *self._misfits(tallies), *self._rivals(tallies)]
         report = IngestReport(
             self._id if writes else None, self._files, tallies, self._reasons, warnings
         )
@@ -188,6 +190,32 @@ class ImportBatch:
         for name in sorted(new):
             if misfit := busy_hours.misfit(new[name], old.get(name), books[name]):
                 yield f"The new bars of {quoted(name)} {misfit}"
+
+    def _rivals(self, tallies: dict[str, Tally]) -> Iterator[str]:
+        """Warn of new bars that are no revision, and yet may be followed in place of others."""
+        spans = [t.changed for t in tallies.values() if t.changed and t.new >= _BARS_TO_JUDGE_HOURS]
+        if not spans:
+            return
+        between, said = (min(first for first, _ in spans), max(last for _, last in spans)), set()
+        for name, new, other, is_earlier, ratio in rivals(self._store, self._id, *between):
+            alike = 1 / _WIDEST_CURVE < ratio < _WIDEST_CURVE
+            if name not in said and not (alike and (not is_earlier or _same_root(new, other))):
+                said.add(name)
+                yield (
+                    f"The new bars of {quoted(name)} ({_named(new)}) have the times of others "
+                    f"({_named(other)}), at {ratio:.3g} times their price. Only one is followed, "
+                    "so they may replace its history though none counts as revised. If they are "
+                    "another instrument's, undo this import, and check --alias and --symbol."
+                )
+
+
+def _same_root(*contracts: str) -> bool:
+    first, second = ({code.root for code in codes_of(name)} or {bool(name)} for name in contracts)
+    return bool(first & second)
+
+
+def _named(contract: str) -> str:
+    return f"contract {quoted(contract)}" if contract else "no contract"
 
 
 def _ahead(frames: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
