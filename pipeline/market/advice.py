@@ -39,13 +39,14 @@ class _Rule(NamedTuple):
     subject: str
     least: float  # A smaller value is not known: a source without volume writes 0.
     powers: tuple[float, float]  # In a burst or a lull it follows the returns to a power in here.
-    stray: float  # A single step is never stray below this factor.
+    stray: float  # A single step is never stray below this factor,
+    reported: float = 0  # and below this one it is no fault to report, as a block trade is none.
 
 
 _RULES = {
     "fine": _Rule("bad_fine_bars", "finer bars", "the movement of the finer bars", 0, (0.7, 1), 4),
     "ranges": _Rule("bad_range", "range", "the range from high to low", 0, (0.7, 1), 4),
-    "volume": _Rule("bad_volume", "volume", "the volume", _TINY, (0.3, 1.5), 8),
+    "volume": _Rule("bad_volume", "volume", "the volume", _TINY, (0.3, 1.5), 8, 30),
 }
 
 
@@ -142,7 +143,7 @@ def _set_aside(own: Floats, excess: Flags, gaps: Floats, ends: Ints, rule: _Rule
     first = int(lasting.argmax()) if lasting.any() else len(ends)
     strays = np.flatnonzero(excess[0, :first]).tolist()
     own[strays], own[first:] = np.nan, DROPPED
-    found = [(k, "not used", gaps[0, k]) for k in strays]
+    found = [(k, "not used", gaps[0, k]) for k in strays if np.exp(gaps[0, k]) > rule.reported]
     if first < len(ends):
         found.append((first, "dropped", gaps[1 + excess[1:, first].argmax(), first]))
     return [

@@ -53,11 +53,16 @@ def test_volume_that_stops_agreeing_is_dropped_for_the_rest_of_its_session(chang
 
 @pytest.mark.parametrize("field", ["high", "volume"])
 def test_one_stray_value_costs_only_its_own_step(field):
-    factor = np.where(np.arange(STEPS) == 50, {"high": 1.02, "volume": 40}[field], 1)
+    factor = np.where(np.arange(STEPS) == 50, {"high": 1.02, "volume": 100}[field], 1)
     rows, findings = spoilt(field, lambda values: values * factor)
     values = table(rows, "ranges" if field == "high" else field)[-1]
     assert np.flatnonzero(~(values > 0)).tolist() == [50]
     assert findings["action"].str.ends_with("not used").to_list() == [True]
+
+
+def test_a_block_trade_is_left_out_without_a_finding():
+    rows, findings = spoilt("volume", lambda v: v * np.where(np.arange(STEPS) == 50, 20, 1))
+    assert np.isnan(table(rows, "volume")[-1, 50]) and findings.is_empty()
 
 
 @pytest.mark.parametrize("flat", [TODAY, slice(None, -STEPS)], ids=["today", "history"])

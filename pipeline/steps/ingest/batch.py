@@ -10,8 +10,8 @@ import polars as pl
 
 from rvcast.pipeline.market import admission, busy_hours
 from rvcast.pipeline.sources.files import NOT_OUTRIGHT, PriceFile, Reading, quoted
+from rvcast.pipeline.sources.files.instruments.symbols import codes_of
 from rvcast.pipeline.sources.files.price_check import PriceCheck, bar_in_words
-from rvcast.pipeline.sources.files.symbols import codes_of
 from rvcast.pipeline.store import imports
 from rvcast.pipeline.store.bars import days_until, newest_of_others, rivals
 from rvcast.pipeline.store.imports import ISSUE_SCHEMA
@@ -119,7 +119,11 @@ class ImportBatch:
         tallies = dict(sorted(self._intake.tallies.items()))
         findings = imports.unlogged(self._store, self._findings)
         writes = findings.height or any(tally.changed for tally in tallies.values())
-        warnings = [*self._warnings(tallies, total), *self._misfits(tallies), *self._rivals(tallies)]
+        warnings = [
+            *self._warnings(tallies, total),
+            *self._misfits(tallies),
+            *self._rivals(tallies),
+        ]
         report = IngestReport(
             self._id if writes else None, self._files, tallies, self._reasons, warnings
         )
