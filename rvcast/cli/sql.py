@@ -1,18 +1,15 @@
 """`rvcast sql`."""
 
-import csv
-import json
-import math
 import sys
-from enum import StrEnum
-from itertools import count, islice
+from datetime import date
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from rvcast.cli.common import WorkspaceOption, warn
-from rvcast.pipeline.common.csv_text import as_text
+from rvcast.cli.formats import Format, FormatOption, print_rows
 from rvcast.pipeline.common.errors import UsageError
 
 if TYPE_CHECKING:
@@ -21,17 +18,9 @@ if TYPE_CHECKING:
 _MOST_TABLE_ROWS = 1000
 
 
-class Format(StrEnum):
-    TABLE = "table"
-    CSV = "csv"
-    JSON = "json"
-
-
 def sql(
     query: Annotated[str, typer.Argument(help="One query, or - to read it from standard input.")],
-    output: Annotated[
-        Format, typer.Option("--format", help="csv and json have full precision.")
-    ] = Format.TABLE,
+    output: FormatOption = Format.TABLE,
     tz: Annotated[
         str, typer.Option(metavar="ZONE", help="The zone in which times are read and shown.")
     ] = "UTC",
@@ -50,7 +39,12 @@ def sql(
             raise UsageError(f"--tz: {error}") from None
     text = sys.stdin.read() if query == "-" else query
     with ask(find_root(workspace or Path()), text, tz) as answer:
-        {Format.TABLE: _table, Format.CSV: _csv, Format.JSON: _json}[output](answer)
+        if output is Format.TABLE:
+            _table(answer)
+        elif output is Format.CSV:
+            print_rows(answer.columns, ([*map(_as_written, row)] for row in answer.rows), output)
+        else:
+            print_rows(answer.columns, answer.rows, output)
 
 
 def _table(answer: "Answer") -> None:
@@ -74,41 +68,6 @@ def _cell(value: object) -> str:
     return text if text.isprintable() else repr(text)[1:-1]
 
 
-def _csv(answer: "Answer") -> None:
-    writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(map(as_text, answer.columns))
-    for row in answer.rows:
-        writer.writerow(
-            [
-                as_text(v) if type(v) is str else str(v).lower() if type(v) is bool else v
-                for v in row
-            ]
-        )
-
-
-def _json(answer: "Answer") -> None:
-    keys: list[str] = []
-    for name in answer.columns:  # An object holds a key once, so a second `a` becomes `a_1`.
-        others = (f"{name}_{n}" for n in count(1) if f"{name}_{n}" not in {*keys, *answer.columns})
-        keys.append(next(others) if name in keys else name)
-    print("[", end="")
-    for number, row in enumerate(answer.rows):
-        record = dict(zip(keys, map(_plain, row), strict=True))
-        print("," * (number > 0), json.dumps(record), sep="\n", end="")
-    print("\n]")
-
-
-def _plain(value: object) -> object:
-    """The value in types that JSON has."""
-    from decimal import Decimal
-
-    match value:
-        case float() | Decimal():
-            return float(value) if math.isfinite(value) else None
-        case list() | tuple():
-            return [_plain(item) for item in value]
-        case dict():
-            return {str(key): _plain(item) for key, item in value.items()}
-        case None | int() | str():
-            return value
-    return value.isoformat() if hasattr(value, "isoformat") else str(value)
+def _as_written(value: object) -> object:
+    """Write a list, a struct or a time in Python's own form, as this command's CSV has them."""
+    return str(value) if isinstance(value, list | dict | date) else value
