@@ -65,14 +65,14 @@ def report_spreads(name: str) -> None:
     figures = {
         "forecasts": pl.len(),
         "ratio": ((actual**2).mean() / pl.col("variance").mean()).sqrt(),
-        "standardised": (actual**2 / pl.col("variance")).mean().sqrt(),
         "beyond": ((actual < pl.col("q01")) | (actual > pl.col("q99"))).mean() / 2,
+        "worst": (pl.col("actual_worst") < pl.col("worst_q01")).mean(),
     }
     each = rows.group_by("portfolio").agg(**figures).filter(pl.col("forecasts") >= 100)
     whole = rows.select(**figures).row(0, named=True)
     print(
         f"| `{name}` | {len(each)} | {whole['ratio']:.2f} | {each['ratio'].min():.2f} to "
-        f"{each['ratio'].max():.2f} | {whole['standardised']:.2f} | {whole['beyond']:.1%} |",
+        f"{each['ratio'].max():.2f} | {whole['beyond']:.1%} | {whole['worst']:.1%} |",
         flush=True,
     )
 

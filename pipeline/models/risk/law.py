@@ -81,8 +81,9 @@ class ReturnLaw:
         loaded = exposures @ self.correlation
         common = np.maximum((loaded * exposures).sum(-1), 0)
         apart = np.maximum((own * notionals[:, None, :, deviation.shape[-1] :]).sum(-1), 0)
-        standard = self._standard_figures(loaded, _root(common + apart))
-        worst = worst_points(standard[..., :2], self.steps[..., None])
+        scale = _root(common + apart)
+        standard = self._standard_figures(loaded, scale)
+        worst = worst_points(standard[..., :2], self.steps[..., None], apart / scale**2)
 
         # Each leg's covariance with the profit, over the whole horizon and not step by step.
         ratio = self._variance_ratio(exposures)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from rvcast.pipeline.common.arrays import Floats, Ints
+from rvcast.pipeline.models.risk.constants import RISK
 from rvcast.pipeline.models.risk.tails import LEVELS
 
 WORST = ("worst_q01", "worst_q05")
@@ -22,8 +23,14 @@ _RATIOS = _QUANTILES[:, 0] / _QUANTILES[:, 1]
 _SLOPES = np.log2(stdtrit(_FREEDOMS, LEVELS[:2] / 2) / _QUANTILES)
 
 
-def worst_points(closing: Floats, steps: Ints) -> Floats:
-    """Return (..., 2) quantiles at 1% and 5%, from the closing ones over `steps` (...) steps."""
+def worst_points(closing: Floats, steps: Ints, in_spreads: Floats | float = 0.0) -> Floats:
+    """Return (..., 2) quantiles at 1% and 5%, from the closing ones over `steps` (...) steps.
+
+    `in_spreads` (...) is the share of the variance that is due to calendar spreads. Their moves
+    partly revert, so their worst point lies further beyond the closing one.
+    """
     ratio = closing[..., 0] / closing[..., 1]
     slopes = np.stack([np.interp(ratio, _RATIOS, slope) for slope in _SLOPES.T], -1)
-    return np.asarray(closing * (1 + (1 - steps[..., None] ** -0.5) ** 2) ** slopes)
+    seen = (1 - steps**-0.5) ** 2
+    reverting = 1 + RISK.spread_reversion * in_spreads * seen
+    return np.asarray(closing * (1 + seen[..., None]) ** slopes * reverting[..., None])
