@@ -2,8 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 LOWEST ?= .venv/lowest
-# A third worker fills the two cores while others wait for a server or the clock.
-WORKERS ?= 3
+# Two more workers than cores fill them while others wait for a server or the clock.
+WORKERS ?= 4
 
 UV_PIP := $(BIN)/uv pip --quiet --system-certs
 LINT := $(BIN)/ruff check . && $(BIN)/ruff format --check . && $(BIN)/mypy && $(BIN)/lint-imports --no-logo

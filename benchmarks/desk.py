@@ -54,6 +54,23 @@ def free_port() -> int:
         return probe.getsockname()[1]
 
 
+def _processes() -> dict[int, int]:
+    """Return the parent of each process that has not ended."""
+    rows = subprocess.check_output(["ps", "-A", "-o", "pid=,ppid=,stat="], text=True).splitlines()
+    return {int(pid): int(up) for pid, up, state in map(str.split, rows) if state[0] != "Z"}
+
+
+def is_alive(pid: int) -> bool:
+    return pid in _processes()
+
+
+def descendants(pid: int) -> list[int]:
+    found, parents = [pid], _processes()
+    for ancestor in found:
+        found += [child for child, parent in parents.items() if parent == ancestor]
+    return found[1:]
+
+
 def open_books(count: int, bar: int = 1, steps: int | None = None) -> str:
     """Configure books of two instruments that are open now, all day or for this many steps."""
     now = this_minute()
@@ -88,12 +105,12 @@ class Desk:
         (folder / "rvcast.toml").write_text(f"simulated = true\n{config}")
         self.workspace, self.log = Workspace.open(folder), folder / "serve.log"
         self.workspace.inbox.mkdir()
-        self._fed_to, self._file_per_book = this_minute(), file_per_book
-        span = (self._fed_to - timedelta(days=days)).date(), self._fed_to.date() + timedelta(days=1)
+        self.fed_to, self._file_per_book = this_minute(), file_per_book
+        span = (self.fed_to - timedelta(days=days)).date(), self.fed_to.date() + timedelta(days=1)
         books = enumerate(self.workspace.settings.books.values())
         bars = pl.concat([simulate(book, *span, seed) for seed, book in books])
-        ingest_bars(self.workspace, bars.filter(pl.col("ts") <= self._fed_to), "simulated")
-        self._coming = bars.filter(pl.col("ts") > self._fed_to).sort("ts")
+        ingest_bars(self.workspace, bars.filter(pl.col("ts") <= self.fed_to), "simulated")
+        self._coming = bars.filter(pl.col("ts") > self.fed_to).sort("ts")
         self.port, self.prefect_port = free_port(), free_port()
         self.analyst = duckdb.connect(self.workspace.catalogue, read_only=True)
 
@@ -118,7 +135,7 @@ class Desk:
     def feed(self, up_to: datetime, without: str = "") -> None:
         """Append the bars that end by then to the inbox, and hold back those of one instrument."""
         due = (pl.col("ts") <= up_to) & (pl.col("instrument") != without)
-        bars, self._coming, self._fed_to = self._coming.filter(due), self._coming.remove(due), up_to
+        bars, self._coming, self.fed_to = self._coming.filter(due), self._coming.remove(due), up_to
         rows = bars.drop("contract", "bar_seconds").rename(
             {"instrument": "symbol", "ts": "bar_end"}
         )
@@ -132,6 +149,11 @@ class Desk:
                 file.write(text)
             if up_to.timestamp() > time.time():  # A test's clock runs ahead of the system's.
                 os.utime(path, (up_to.timestamp(),) * 2)
+
+    def keep_up(self) -> None:
+        """Deliver the bars that have ended on the real clock."""
+        if this_minute() > self.fed_to:
+            self.feed(this_minute())
 
     def ask(self, query: str, *parameters: object) -> list[tuple]:
         return self.analyst.execute(query, parameters).fetchall()
@@ -169,8 +191,7 @@ class Desk:
         """Keep feeding until every book's first catch-up is over."""
 
         def over() -> bool:
-            if this_minute() > self._fed_to:
-                self.feed(this_minute())
+            self.keep_up()
             done = self.ask("SELECT DISTINCT book FROM runs WHERE flow = 'catch-up'")
             return len(done) == len(self.workspace.settings.books)
 

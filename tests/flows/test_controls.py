@@ -1,376 +1,306 @@
-"""What an operator does in Prefect, against a real server on loopback that the tests share.
+"""What an operator does in Prefect, against a real server, runner and worker."""
 
-The tests move rvcast's clock ahead, to a checkpoint for which the server has planned a run.
-"""
-
+import inspect
 import os
+import re
+import signal
 import subprocess
 import sys
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
+from pathlib import Path
 from unittest.mock import patch
 
 import pytest
-from rvcast.pipeline.serving.runner import Runner
 
-from benchmarks.desk import Desk, Rest, open_books, until
-from rvcast.flows.server import prefect_api
-from rvcast.pipeline.market import clock
+from benchmarks.desk import descendants, until
+from rvcast.pipeline.common.errors import StoreError
 from rvcast.pipeline.serving import health
 from rvcast.pipeline.serving.catch_up import books_behind
-from rvcast.pipeline.serving.runs import record_runs
-from rvcast.pipeline.workspace.folder import Workspace
-from tests.support import EU, at, empty_workspace, query
+from tests.flows.conftest import PATIENCE
+from tests.support import in_process, query
+from tests.without_prefect import run_flow
 
 pytestmark = pytest.mark.slow
-PATIENCE = 120
 SECOND, BAR = timedelta(seconds=1), timedelta(minutes=5)
-
-
-@pytest.fixture(scope="module")
-def prefect(tmp_path_factory):
-    """A client of the server's REST API, as its UI is."""
-    eager = {"PREFECT_SERVER_SERVICES_SCHEDULER_RECENT_DEPLOYMENTS_LOOP_SECONDS": "1"}
-    with patch.dict(os.environ, eager):
-        os.environ.pop("PREFECT_API_URL", None)
-        with prefect_api(empty_workspace(tmp_path_factory.mktemp("prefect"))) as api:
-            client = Rest(base_url=api.server.url, trust_env=False, timeout=PATIENCE)
-            client.post("/work_pools/", json={"name": "desk", "type": "process"})
-            yield client
-
-
-class Serve:
-    """The runner and the dispatcher of `rvcast serve`, which move only when a test says so."""
-
-    def __init__(self, prefect, monkeypatch):
-        self.prefect, self._ahead, self.runner = prefect, timedelta(0), None
-        monkeypatch.setattr(clock, "now", lambda: datetime.now(UTC) + self._ahead)
-
-    def start(self, workspace):
-        from prefect import get_client
-        from rvcast.flows.dispatch import Dispatcher
-
-        if self.runner is None:
-            self.runner = Runner(workspace, lambda run: record_runs(self.workspace, [run]))
-        self.workspace = workspace
-        self.runner.follow(workspace)
-        self.dispatcher = Dispatcher(get_client(sync_client=True), self.runner, own_server=False)
-        if left := self.dispatcher.close_leftovers():
-            record_runs(workspace, left)
-
-    def restart(self, config=None):
-        """Stop as on SIGTERM and start again, perhaps with other settings."""
-        self.runner.stop(PATIENCE)
-        self.dispatcher.keep_records(PATIENCE)
-        self.runner = None
-        self.configure(config or (lambda text: text))
-
-    def configure(self, change):
-        path = self.workspace.root / "rvcast.toml"
-        path.write_text(change(path.read_text()))
-        self.start(Workspace.open(self.workspace.root))
-
-    def move_to(self, time):
-        self._ahead = time - datetime.now(UTC)
-
-    def turn(self):
-        self.dispatcher.follow_controls()
-        self.dispatcher.keep_records(PATIENCE)
-        self.runner.tick()
-
-    def until(self, found):
-        return until(lambda: self.turn() or found(), PATIENCE, pause=0.1)
-
-    def finish(self):
-        self.until(lambda: not self.runner.tickets)
-
-    def deployment(self, flow, book="b0"):
-        wanted = {"flows": {"name": {"any_": [f"rvcast-{flow}"]}}}
-        parameters = {"workspace": str(self.workspace.root), "book": book}
-        found = self.prefect.post("/deployments/filter", json=wanted).json()
-        [only] = [known for known in found if known["parameters"] == parameters]
-        return only
-
-    def runs(self, due, flow="checkpoint", book="b0"):
-        wanted = {
-            "deployments": {"id": {"any_": [self.deployment(flow, book)["id"]]}},
-            "flow_runs": {"expected_start_time": dict.fromkeys(("after_", "before_"), str(due))},
-        }
-        return self.prefect.post("/flow_runs/filter", json=wanted).json()
-
-    def states(self, due, book="b0"):
-        return sorted(run["state_type"] for run in self.runs(due, book=book))
-
-    def set_state(self, run, kind, name=None, force=False):
-        body = {"state": {"type": kind, "name": name}, "force": force}
-        self.prefect.post(f"/flow_runs/{run['id']}/set_state", json=body)
-
-    def switch(self, active, lines=slice(None), flow="checkpoint"):
-        deployment = self.deployment(flow)
-        for schedule in deployment["schedules"][lines]:
-            path = f"/deployments/{deployment['id']}/schedules/{schedule['id']}"
-            self.prefect.patch(path, json={"active": active})
-
-    def ask_for(self, flow, **parameters):
-        path = f"/deployments/{self.deployment(flow)['id']}/create_flow_run"
-        state = {"type": "SCHEDULED", "state_details": {"scheduled_time": str(clock.now())}}
-        run = self.prefect.post(path, json={"parameters": parameters, "state": state}).json()
-        self.finish()
-        return self.prefect.get(f"/flow_runs/{run['id']}").json()
-
-    def catch_up(self):
-        self.runner.add(("catch-up", "b0"), arguments={"respect_pauses": True})
-        self.finish()
-
-    def logged(self, flow="checkpoint"):
-        sql = "SELECT state FROM runs WHERE flow = ? ORDER BY finished_at"
-        return query(self.workspace, sql, [flow])["state"].to_list()
+TIMED = ("prepare", "checkpoint", "settle")
 
 
 @pytest.fixture
-def serve(prefect, monkeypatch):
-    monkeypatch.setattr("rvcast.flows.dispatch._SWITCHES_EVERY", 0)
-    yield (made := Serve(prefect, monkeypatch))
-    made.runner.stop(PATIENCE)
-    for known in prefect.post("/deployments/filter").json():
-        prefect.delete(f"/deployments/{known['id']}")
-
-
-@pytest.fixture(scope="module")
-def _fitted(tmp_path_factory):
-    desk = Desk(tmp_path_factory.mktemp("desk"), open_books(2, bar=5, steps=24))
-    desk.fit()
-    return desk
-
-
-@pytest.fixture
-def open_desk(_fitted, serve, tmp_path):
-    def start(books=1, settings="wait_seconds = 200"):
+def open_desk(fitted_desk, serve, tmp_path):
+    def start(books=1, settings="wait_seconds = 200", runner=False):
         """Return a desk, and a checkpoint that is some minutes off on the server's clock too."""
-        desk = _fitted.copy(tmp_path / "desk", books, f"[serve]\n{settings}\n")
+        desk = fitted_desk.copy(tmp_path / "desk", books, f"[serve]\n{settings}\n")
         due = desk.next_checkpoint(5, notice=120)
-        desk.feed(due - BAR)
-        serve.move_to(due - 60 * SECOND)
-        serve.start(desk.workspace)
-        # Otherwise Prefect's scheduler may add its run after the one that serve has had to make.
-        for name in desk.workspace.settings.books:
-            planned(serve, due, name)
+        if not runner:
+            serve.move_to(due - BAR + SECOND)
+            desk.feed(due - BAR)
+            run_flow("checkpoint", desk.workspace)
+            serve.move_to(due - 60 * SECOND)
+        serve.start(desk.workspace, runner)
         return desk, due
 
     return start
 
 
-def planned(serve, due, book="b0"):
-    [run] = until(lambda: serve.runs(due, book=book), PATIENCE)
-    assert run["auto_scheduled"]
-    return run
-
-
-def deliver(serve, desk, due, **options):
-    serve.move_to(due - 10 * SECOND)
-    serve.turn()
-    serve.move_to(due)
-    desk.feed(due, **options)
-    serve.turn()
-
-
-def test_retry_runs_a_failed_scheduled_run_again_for_its_own_checkpoint(serve, open_desk):
-    desk, due = open_desk()
-    run = planned(serve, due)
-    with patch("rvcast.pipeline.steps.checkpoint.condition", side_effect=OSError("broken")):
-        deliver(serve, desk, due)
-        serve.finish()
-    assert (serve.states(due), serve.logged(), desk.statuses(due)) == (["FAILED"], ["failed"], {})
-    logs = serve.prefect.post("/logs/filter", json={"logs": {"flow_run_id": {"any_": [run["id"]]}}})
-    assert "OSError: broken" in logs.text
-
-    serve.move_to(due + BAR - 30 * SECOND)
-    serve.set_state(run, "SCHEDULED", "AwaitingRetry")
-    serve.finish()
-    [again] = serve.runs(due)
-    assert (again["id"], again["state_type"], again["run_count"]) == (run["id"], "COMPLETED", 2)
-    assert (serve.logged(), desk.statuses(due)) == (["completed"], {"b0": "late"})
-    wanted = {"artifacts": {"flow_run_id": {"any_": [run["id"]]}}}
-    [table] = serve.prefect.post("/artifacts/filter", json=wanted).json()
-    assert "90% band" in table["data"]
-
-
-@pytest.mark.parametrize("running", [True, False])
-def test_cancel_ends_one_books_run_for_good_unless_it_is_retried(serve, open_desk, running):
-    desk, due = open_desk(books=2)
-    run = planned(serve, due)
-    if running:
-        deliver(serve, desk, due, without="A0")
-        serve.until(lambda: desk.statuses(due))
-        assert serve.states(due) == ["RUNNING"]
-    serve.set_state(run, "CANCELLING")
-    if not running:
-        deliver(serve, desk, due)
-    serve.finish()
-    assert (serve.states(due), serve.states(due, "b1")) == (["CANCELLED"], ["COMPLETED"])
-    assert sorted(serve.logged()) == ["cancelled", "completed"]
-
+def deliver(serve, desk, due):
+    serve.move_to(due - 25 * SECOND)
+    serve.tick()
+    serve.move_to(due + SECOND)
     desk.feed(due)
-    serve.restart()  # Neither a new start nor a catch-up takes it up again.
-    serve.finish()
-    serve.move_to(due + BAR - 30 * SECOND)
-    serve.catch_up()
-    assert (serve.states(due), desk.statuses(due)) == (["CANCELLED"], {"b1": "ok"})
-    assert health.check(serve.workspace) == []
-
-    serve.set_state(run, "SCHEDULED", force=True)  # As `prefect flow-run retry` does.
-    serve.finish()
-    assert (serve.states(due), desk.statuses(due)["b0"]) == (["COMPLETED"], "late")
+    serve.tick()
 
 
-@pytest.mark.parametrize("how", ["schedule", "one line", "pause", "at the last moment"])
+def catch_up(serve, at):
+    serve.move_to(at)
+    run_flow("catch-up", serve.workspace, respect_pauses=True)
+
+
+def logged(desk, run):
+    return dict(desk.ask("SELECT book, state FROM runs WHERE run_id = ?", run["id"]))
+
+
+def switch(serve, deployment, active, only=None):
+    for schedule in deployment["schedules"]:
+        if only in (None, schedule["id"]):
+            path = f"/deployments/{deployment['id']}/schedules/{schedule['id']}"
+            serve.prefect.patch(path, json={"active": active})
+
+
+def test_the_released_flows_keep_their_names_and_parameters(serve):
+    from rvcast.flows.live import FLOWS
+
+    released = {"ingest": "files", "checkpoint": "book at", "catch-up": "book respect_pauses"}
+    for name in ("ingest", "catch-up", *TIMED):
+        kept, flow = ["workspace", *released.get(name, "book").split()], FLOWS[name]
+        assert flow.name == f"rvcast-{name}"
+        assert list(inspect.signature(flow.fn).parameters)[: len(kept)] == kept
+
+
+def test_deployments_grow_with_timetables_and_not_with_books(serve, open_desk):
+    open_desk(books=3)
+    assert len(serve.find("deployments")) == 5
+    [shared] = serve.deployments("checkpoint")
+    assert shared["parameters"]["books"] == ["b0", "b1", "b2"]
+    serve.configure('checkpoint_every = "5m"\n[serve]', 'checkpoint_every = "10m"\n[serve]')
+    assert [len(serve.deployments(flow)) for flow in TIMED] == [1, 2, 1]
+    assert serve.deployments("checkpoint")[0]["id"] == shared["id"]
+
+
+@pytest.mark.parametrize("how", ["pause", "all schedules", "one schedule"])
 def test_what_is_switched_off_neither_runs_nor_is_caught_up_until_resumed(serve, open_desk, how):
     desk, due = open_desk(settings="wait_seconds = 5")
-    if how in ("schedule", "pause"):
-        serve.configure(lambda text: text.replace('every = "5m"', 'every = "10m"'))
-    deployment = serve.deployment("checkpoint")
+    [deployment], [run] = serve.deployments("checkpoint"), until(lambda: serve.planned(due), 60)
     if how == "pause":
         serve.prefect.post(f"/deployments/{deployment['id']}/pause_deployment")
-    elif how == "one line":
-        run = planned(serve, due)
-        number = [s["id"] for s in deployment["schedules"]].index(run["created_by"]["id"])
-        serve.switch(False, slice(number, number + 1))
-    elif how == "schedule":
-        serve.switch(False)
     else:
-        serve.move_to(due - 14 * SECOND)
-        serve.turn()
-        serve.move_to(due - 60 * SECOND)
-        serve.switch(False)
-        serve.until(lambda: serve.runner.switches)
-    if how in ("schedule", "pause"):  # It outlasts a restart, and new cron lines.
-        serve.restart(lambda text: text.replace('every = "10m"', 'every = "5m"'))
+        switch(serve, deployment, False, run["created_by"]["id"] if "one" in how else None)
+    if how != "one schedule":  # It outlasts new cron lines.
+        serve.configure('every = "5m"', 'every = "10m"')
+        serve.configure('every = "10m"', 'every = "5m"')
+    serve.start(desk.workspace)
     deliver(serve, desk, due)
-    serve.finish()
-    serve.move_to(due + 60 * SECOND)
-    serve.catch_up()
-    assert (desk.statuses(due), serve.logged()) == ({}, [])
-    assert books_behind(serve.workspace) == []
+    catch_up(serve, due + 60 * SECOND)
+    assert (serve.planned(due), desk.statuses(due), books_behind(serve.workspace)) == ([], {}, [])
     assert "switched off" in " ".join(problem.cure for problem in health.check(serve.workspace))
 
     serve.prefect.post(f"/deployments/{deployment['id']}/resume_deployment")
-    serve.switch(True)
-    serve.until(lambda: books_behind(serve.workspace))
-    serve.catch_up()
+    switch(serve, serve.deployments("checkpoint")[0], True)
+    serve.tick()
+    assert books_behind(serve.workspace) == ["b0"]
+    catch_up(serve, due + 60 * SECOND)
     assert desk.statuses(due) == {"b0": "late"}
 
 
-def test_runs_by_hand_in_mid_session_do_not_fill_in_the_record_before_it_began(serve, open_desk):
-    desk, due = open_desk()
-    assert serve.ask_for("prepare")["state_type"] == "COMPLETED"
-    assert desk.ask("FROM forecasts") == []
-    serve.catch_up()
-    assert serve.ask_for("prepare")["state_type"] == "COMPLETED"
-    assert serve.ask_for("checkpoint", at=str(due - 6 * BAR))["state_type"] == "COMPLETED"
-    serve.catch_up()
-    issued = desk.ask("SELECT DISTINCT checkpoint, origin FROM forecasts ORDER BY checkpoint")
-    assert issued == [(due - 6 * BAR, "manual"), (due - BAR, "scheduled")]
-
-
-def test_a_stop_leaves_its_checkpoint_to_the_next_start_and_a_kill_is_a_crash(serve, open_desk):
-    desk, due = open_desk()
-    deliver(serve, desk, due, without="A0")
-    serve.restart()
-    serve.until(lambda: serve.states(due) == ["CANCELLED", "RUNNING"])
-    serve.runner.stop(PATIENCE)  # Prefect does not hear of it.
-    serve.runner = None
-    serve.start(desk.workspace)
-    desk.feed(due)
-    serve.finish()
-    assert serve.states(due) == ["CANCELLED", "COMPLETED", "CRASHED"]
-    assert (serve.logged(), desk.statuses(due)) == (["failed", "completed"], {"b0": "ok"})
-
-
-def test_forecasts_go_on_while_prefect_is_silent(serve, open_desk, monkeypatch):
-    monkeypatch.setattr("rvcast.pipeline.serving.runner._VERDICT_WITHIN", 0)
-    desk, due = open_desk()
-    serve.move_to(due)
-    desk.feed(due)
-    assert until(lambda: serve.runner.tick() or desk.statuses(due), PATIENCE) == {"b0": "ok"}
-    serve.finish()
-    assert (serve.states(due), serve.logged()) == (["COMPLETED"], ["completed"])
-
-
-def test_removing_the_work_pool_detaches_the_deployments_and_serve_takes_over(serve, open_desk):
-    desk, due = open_desk(settings='work_pool = "desk"')
-    before = serve.deployment("checkpoint")
-    assert before["work_pool_name"] == planned(serve, due)["work_pool_name"] == "desk"
+def test_a_cancelled_checkpoint_is_neither_issued_nor_missed(serve, open_desk):
+    desk, due = open_desk(books=2, settings="wait_seconds = 5")
+    [run] = until(lambda: serve.planned(due), PATIENCE)
+    serve.set_state(run, "CANCELLING")
     deliver(serve, desk, due)
-    assert (serve.states(due), desk.statuses(due)) == (["SCHEDULED"], {})
-
-    serve.configure(lambda text: text.replace('work_pool = "desk"', ""))
-    serve.finish()
-    after = serve.prefect.post("/deployments/filter").json()
-    assert {(d["work_pool_name"], d["work_queue_name"]) for d in after} == {(None, None)}
-    assert serve.deployment("checkpoint")["id"] == before["id"]
-    assert (serve.states(due), desk.statuses(due)) == (["COMPLETED"], {"b0": "ok"})
+    serve.start(desk.workspace)
+    catch_up(serve, due + 60 * SECOND)
+    assert (desk.statuses(due), logged(desk, run)) == ({}, {"b0": "cancelled", "b1": "cancelled"})
+    assert health.check(serve.workspace) == []
 
 
-def test_the_deployments_of_version_1_are_taken_over_and_run_by_a_worker(
-    serve, open_desk, tmp_path
-):
-    desk, due = open_desk(settings='work_pool = "desk"')
-    variables = {"env": {"DESK": "london"}}
-    for known in serve.prefect.post("/deployments/filter").json():
-        old = {
-            "entrypoint": known["entrypoint"].removeprefix("rvcast."),
-            "job_variables": variables,
-        }
-        serve.prefect.patch(f"/deployments/{known['id']}", json=old)
-    serve.prefect.post(f"/deployments/{serve.deployment('settle')['id']}/pause_deployment")
-    serve.switch(False, flow="prepare")
-    before = serve.deployment("checkpoint")
-    assert before["entrypoint"] == "flows.live.checkpoint"
-
-    serve.restart()
-    after = serve.deployment("checkpoint")
-    assert (after["id"], after["work_pool_name"]) == (before["id"], "desk")
-    assert (after["job_variables"], after["paused"]) == (variables, False)
-    assert serve.deployment("settle")["paused"]
-    assert not any(schedule["active"] for schedule in serve.deployment("prepare")["schedules"])
-
-    # This is the command that a process worker starts, in a folder with a `flows` of its own.
-    (tmp_path / "flows").mkdir()
-    (tmp_path / "flows" / "__init__.py").write_text("raise SystemExit('the wrong flows')")
-    past = due - 3 * BAR
-    body = {"parameters": {"at": str(past)}, "state": {"type": "PENDING"}}
-    run = serve.prefect.post(f"/deployments/{after['id']}/create_flow_run", json=body).json()
-    command = [sys.executable, "-m", "prefect.engine", run["id"]]
-    subprocess.run(command, cwd=tmp_path, check=True, timeout=3 * PATIENCE)
-    assert serve.prefect.get(f"/flow_runs/{run['id']}").json()["state_type"] == "COMPLETED"
-    assert (list(desk.statuses(past)), serve.logged()) == (["b0"], ["completed"])
-
-
-def test_a_holidays_runs_are_deleted_before_a_worker_sees_them(serve, open_desk):
-    _, due = open_desk(settings='work_pool = "desk"')
-    planned(serve, due)
+def test_a_holidays_runs_are_deleted_before_they_start(serve, open_desk):
+    _, due = open_desk()
     today = due.astimezone(serve.workspace.book("b0").zone).date()
-    serve.configure(lambda text: text.replace("[serve]", f"closed = [{today}]\n[serve]"))
-    planned(serve, due)
-    serve.move_to(due - 12 * SECOND)
-    serve.turn()
-    assert serve.runs(due) == []
+    serve.configure("[serve]", f"closed = [{today}]\n[serve]")
+    until(lambda: serve.planned(due), PATIENCE)
+    serve.move_to(due - 45 * SECOND)
+    serve.tick()
+    assert serve.planned(due) == []
 
 
 @pytest.mark.parametrize(
-    ("flow", "due", "runs"),
+    ("old", "new", "cause"),
     [
-        ("checkpoint", "2025-12-24 12:00", 1),
-        ("settle", "2025-12-24 12:35", 1),  # An early close, which no cron line has.
-        ("checkpoint", "2025-12-24 14:00", 0),
-        ("checkpoint", "2025-12-25 12:00", 0),
+        ("wait_seconds = 200", "wait_seconds = five", "rvcast.toml"),
+        ("wait_seconds = 200", 'work_pool = "dsek"', 'no work pool "dsek"'),
+        ("wait_seconds = 200", 'work_pool = "strict"', "Prefect refused the deployment"),
+        ('"B0"', '"BO"', '"BO", of which no bar has ever been stored'),
     ],
 )
-def test_the_books_calendar_overrules_cron(serve, tmp_path, flow, due, runs):
-    config = f'{EU}calendars = ["XLON"]\n[serve]\nwork_pool = "desk"'
-    serve.move_to(at(due) - 60 * SECOND)
-    serve.start(empty_workspace(tmp_path, config))
-    for _ in range(2):  # As when the configuration changes.
-        serve.move_to(at(due) - 12 * SECOND)
-        serve.configure(str)
-        serve.turn()
-    assert len(serve.runs(at(due), flow, "eu")) == runs
+def test_a_mistake_in_the_configuration_is_named_and_stops_no_book(
+    serve, open_desk, old, new, cause
+):
+    if "strict" in new:
+        variables = {"type": "object", "properties": {"image": {"type": "string"}}}
+        template = {"job_configuration": {"image": "{{ image }}"}, "variables": variables}
+        pool = {"name": "strict", "type": "process", "base_job_template": template}
+        serve.prefect.post("/work_pools/", json=pool)
+    desk, due = open_desk()
+    for known in serve.find("deployments"):
+        serve.prefect.patch(f"/deployments/{known['id']}", json={"job_variables": {"image": 7}})
+    serve.configure(old, new)
+    deliver(serve, desk, due)
+    assert desk.statuses(due) == {"b0": "ok"}
+    [problem] = health.check(serve.workspace)
+    assert (problem.kind, cause in problem.message) == ("configuration", True)
+    status = in_process("status", "-w", desk.workspace.root)
+    assert (status.returncode, cause in status.stdout + status.stderr) == (1, True)
+    assert {known["work_pool_name"] for known in serve.find("deployments")} == {None}
+    serve.configure(new, old)
+    assert health.check(serve.workspace) == []
+
+
+def test_a_fault_of_the_store_is_retried_by_the_task(serve, open_desk):
+    from rvcast.flows import live, tasks
+
+    desk, due = open_desk()
+    desk.feed(due - BAR)
+    faults, publish = [StoreError("The disk is full.")], tasks.Batch.publish
+
+    def failing_once(batch):
+        if faults:
+            raise faults.pop()
+        publish(batch)
+
+    with patch.object(tasks.Batch, "publish", failing_once):
+        state = live.checkpoint(str(serve.root), at=str(due - 3 * BAR), return_state=True)
+    run = {"id": str(state.state_details.flow_run_id)}
+    assert (logged(desk, run), list(desk.statuses(due - 3 * BAR))) == ({"b0": "completed"}, ["b0"])
+    until(lambda: [t for t in serve.of_run("task_runs", run) if t["run_count"] == 2], PATIENCE)
+
+
+def test_runs_by_hand_are_run_retried_and_cancelled_by_the_real_runner(serve, open_desk):
+    desk, due = open_desk(books=2, settings="wait_seconds = 3000", runner=True)
+    # Paused, so that the real clock's checkpoints do not come between.
+    for flow in (*TIMED, "catch-up"):
+        serve.prefect.post(f"/deployments/{serve.deployments(flow)[0]['id']}/pause_deployment")
+    [deployment], past = serve.deployments("checkpoint"), due - 4 * BAR
+
+    config = serve.root / "rvcast.toml"
+    run = serve.ask_for(deployment, book="b2", at=str(past))
+    assert (serve.ending(run), logged(desk, run)) == ("FAILED", {"b2": "failed"})
+    book = config.read_text().partition("[books.b1]")[2].partition("[serve]")[0]
+    serve.configure("[serve]", f"[books.b2]{book}paused = true\n[serve]")
+    serve.set_state(run, "SCHEDULED", "AwaitingRetry")
+    assert (serve.ending(run), logged(desk, run)) == ("COMPLETED", {"b2": "completed"})
+    assert list(desk.statuses(past)) == ["b2"]
+    until(lambda: len(serve.of_run("task_runs", run)) >= 4, PATIENCE)
+    tasks = {task["name"].rpartition("-")[0] for task in serve.of_run("task_runs", run)}
+    assert tasks >= {"accumulate RV", "forecast", "publish"}
+    assert "b2" in " ".join(line["message"] for line in serve.of_run("logs", run))
+    assert "90% band" in str([table["data"] for table in serve.of_run("artifacts", run)])
+
+    # These wait for a bar that never comes. One is cancelled, and the other's process is killed.
+    waiting = {"at": str(desk.fed_to + BAR), "book": "b0"}
+    for ending, state in (("CANCELLED", "cancelled"), ("CRASHED", "failed")):
+        run = serve.ask_for(deployment, **waiting)
+        serve.until(lambda run=run: serve.state(run) == "RUNNING")
+        if ending == "CANCELLED":
+            serve.set_state(run, "CANCELLING")
+        else:
+            for pid in descendants(serve.watchdog._runner._process.pid):
+                os.kill(pid, signal.SIGKILL)
+        assert serve.ending(run) == ending
+        assert serve.until(lambda run=run: logged(desk, run)) == {"b0": state}
+    assert desk.ask("SELECT count(DISTINCT checkpoint) FROM forecasts") == [(1,)]
+
+
+@pytest.mark.parametrize("victim", ["server", "runner"])
+def test_forecasts_go_on_when_prefect_is_killed_and_it_is_started_again(serve, open_desk, victim):
+    desk, due = open_desk()
+    serve.start(desk.workspace, runner=victim == "runner")
+    serve.watchdog._chores.runs_called_for = lambda *_: []
+    serve.tick()
+    child = serve.api.server.process if victim == "server" else serve.watchdog._runner
+    os.kill(child._process.pid, signal.SIGKILL)
+    child._process.wait()
+    deliver(serve, desk, due)
+    assert (desk.statuses(due), child.alive) == ({"b0": "ok"}, True)
+    serve.until(lambda: not health.warnings(serve.workspace))
+
+    wanted = {"event": {"name": ["rvcast.forecast.issued"]}}
+    wanted["resource"] = {"labels": {"rvcast.workspace": str(serve.root)}}
+
+    def announced():
+        found = serve.prefect.post("/events/filter", json={"filter": wanted}).json()["events"]
+        return [event for event in found if event["payload"]["checkpoint"] == due.isoformat()]
+
+    assert len(serve.until(announced)) == 1
+    assert desk.ask("SELECT count(*) FROM runs WHERE scheduled_for = ?", due) == [(1,)]
+
+
+def test_released_deployments_are_taken_over_and_a_real_worker_runs_them(
+    serve, open_desk, tmp_path
+):
+    serve.prefect.post("/work_pools/", json={"name": "desk", "type": "process"})
+    desk, due = open_desk(books=3, settings='work_pool = "desk"')
+    for flow in TIMED:  # As a released `serve` registered them: one for each book.
+        [shared] = serve.deployments(flow)
+        serve.prefect.delete(f"/deployments/{shared['id']}")
+        for book in ("b0", "b1", "b2"):
+            old = {key: shared[key] for key in ("flow_id", "tags", "work_pool_name")} | {
+                "name": shared["name"].replace("b0 and others", book),
+                "parameters": {"workspace": str(serve.root), "book": book},
+                "entrypoint": shared["entrypoint"].removeprefix("rvcast."),
+                "schedules": [{"schedule": {"cron": "*/5 * * * *", "timezone": "UTC"}}],
+                "job_variables": {"env": {"DESK": "london"}},
+                "paused": (flow, book) == ("checkpoint", "b2"),
+            }
+            serve.prefect.post("/deployments/", json=old)
+    before = {known["name"]: known["id"] for known in serve.deployments("checkpoint")}
+    serve.start(desk.workspace)
+    after = {known["name"].partition(" (")[0]: known for known in serve.deployments("checkpoint")}
+    assert {known["name"]: known["id"] for known in after.values()}.items() >= before.items()
+    assert {name: (bool(d["schedules"]), d["paused"]) for name, d in after.items()} == {
+        "b0": (False, False),
+        "b1": (False, False),
+        "b0 and others": (True, False),
+        "b2": (True, True),
+    }
+    assert after["b0 and others"]["parameters"]["books"] == ["b0", "b1"]
+    assert after["b0 and others"]["job_variables"] == {"env": {"DESK": "london"}}
+
+    (tmp_path / "flows").mkdir()
+    (tmp_path / "flows" / "__init__.py").write_text("raise SystemExit('the wrong flows')")
+    run = serve.ask_for(after["b1"], at=str(past := due - 4 * BAR))
+    worker = [sys.executable, "-m", "prefect", "worker", "start", "--pool=desk", "--run-once"]
+    subprocess.run(worker, cwd=tmp_path, check=True, timeout=PATIENCE, capture_output=True)
+    assert (serve.state(run), list(desk.statuses(past))) == ("COMPLETED", ["b1"])
+
+    serve.configure('work_pool = "desk"', "")
+    assert {known["work_pool_name"] for known in serve.find("deployments")} == {None}
+
+
+def test_the_manuals_own_flow_runs_on_each_new_forecast(serve, open_desk, tmp_path):
+    from rvcast.flows import live
+
+    pages = "".join(page.read_text() for page in (Path(__file__).parents[2] / "docs").rglob("*.md"))
+    [code] = [c for c in re.findall(r"```python\n(.*?)```", pages, re.S) if "EventTrigger" in c]
+    (tmp_path / "hedge.py").write_text(code.replace(".eu", ".b0"))
+    desk, due = open_desk()
+    quick = os.environ | {"PREFECT_RUNNER_POLL_FREQUENCY": "1"}
+    with subprocess.Popen([sys.executable, "hedge.py"], cwd=tmp_path, env=quick) as own:
+        try:
+            until(lambda: serve.find("automations"), PATIENCE)
+            live.checkpoint(str(serve.root), at=str(due - 3 * BAR))
+            hedges = {"name": {"any_": ["hedge"]}}
+            [run] = until(lambda: serve.find("flow_runs", flows=hedges), PATIENCE)
+            assert serve.ending(run) == "COMPLETED"
+        finally:
+            own.terminate()
+    vol = query(desk.workspace, "SELECT max(instrument) FROM forecasts").item()
+    assert vol in str(until(lambda: serve.of_run("logs", run), PATIENCE))

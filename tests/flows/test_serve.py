@@ -1,118 +1,73 @@
-"""`rvcast serve` as a process, with its own Prefect server."""
+"""`rvcast serve` as a process on the real clock, with its own Prefect server and runner."""
 
 import socket
 import subprocess
-import sys
-import time
 from datetime import timedelta
 
 import httpx
 import pytest
 
-from benchmarks.desk import Desk, Rest, free_port, open_books, until
-from rvcast.pipeline.common.atomic import replacing
+from benchmarks.desk import Desk, Rest, descendants, free_port, is_alive, open_books, until
 from rvcast.pipeline.market.times import local
 from tests.support import empty_workspace, rvcast
 from tests.webhook import webhook
 
 pytestmark = pytest.mark.slow
-PATIENCE, BAR = 240, timedelta(minutes=5)
+PATIENCE = 240
 
 
-def is_listening(port):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
-
-
-# `rvcast serve`, on a clock that the test can put forward, and with health watched more often.
-LAUNCHER = """
-import datetime, pathlib, sys
-from rvcast.cli import main
-from rvcast.pipeline.market import clock
-from rvcast.pipeline.serving import keeper
-
-note, now = pathlib.Path(sys.argv.pop(1)), clock.now
-clock.now = lambda: now() + datetime.timedelta(seconds=float(note.read_text()))
-keeper._WATCH_EVERY = 2
-main()
-"""
-
-
-class HurriedDesk(Desk):
-    def command(self):
-        return [sys.executable, "-c", LAUNCHER, self._note, *super().command()[3:]]
-
-    def move_to(self, moment):
-        with replacing(self._note) as draft:
-            draft.write_text(str(moment.timestamp() - time.time()))
-
-    @property
-    def _note(self):
-        return self.workspace.root / "ahead"
-
-
-def test_serve_forecasts_on_schedule_is_killed_and_recovers_unaided(tmp_path):
-    desk = HurriedDesk(tmp_path, f"{open_books(1, bar=5, steps=24)}[serve]\nwait_seconds = 200\n")
-    at = desk.next_checkpoint(5, notice=300)
-    desk.feed(at - BAR)
-    desk.move_to(at - BAR + timedelta(seconds=1))
-    config = tmp_path / "rvcast.toml"
+def test_prefect_runs_the_schedule_and_serve_is_killed_and_recovers_unaided(tmp_path):
+    # The third book has no bars, so it fails, and the others must not.
+    config = open_books(2, steps=30) + "[serve]\nwait_seconds = 20\n"
+    desk = Desk(tmp_path, config, days=35)
+    empty = open_books(3, steps=30).partition("[books.b2]")[2]
     prefect = Rest(base_url=f"http://127.0.0.1:{desk.prefect_port}", trust_env=False, timeout=60)
 
     def find(things, **wanted):
         return prefect.post(f"/api/{things}/filter", json=wanted).json()
 
-    def runs_in(state):
-        runs = find("flow_runs", flow_runs={"state": {"type": {"any_": [state]}}})
-        return [run["name"] for run in runs]
+    def running(at):
+        name = f"b0 and others {local(at, desk.workspace.book('b0'))}"
+        return find("flow_runs", flow_runs={"name": {"any_": [name]}})
 
     with webhook() as hook, desk.serving(RVCAST_WEBHOOK_URL=hook.url) as serve:
         second = subprocess.run(desk.command(), capture_output=True, text=True, timeout=PATIENCE)
-        assert second.returncode == 1
-        assert "already running" in second.stderr
+        assert (second.returncode, "already running" in second.stderr) == (1, True)
         assert "<html" in prefect.get("/", follow_redirects=True).text.lower()
         with pytest.raises(httpx.HTTPStatusError, match="403"):
             prefect.get("/api/health", headers={"origin": "http://page.test"})
-        zones = {s["schedule"]["timezone"] for d in find("deployments") for s in d["schedules"]}
-        assert zones == {desk.workspace.book("b0").timezone}
-        desk.wait_for_catch_ups()
 
-        # A book is added while it runs. It has no bars, so it fails, and the other must not.
-        empty = open_books(2, bar=5, steps=24).partition("[books.b1]")[2]
-        config.write_text(f"{config.read_text()}[books.empty]{empty}")
-        until(lambda: "now in force" in desk.log.read_text(), PATIENCE)
-        assert desk.statuses(at) == {}
-        desk.move_to(at)
-        desk.feed(at)
-        assert until(lambda: desk.statuses(at), PATIENCE) == {"b0": "ok"}
-        logged = "SELECT url FROM runs WHERE book = 'b0' AND scheduled_for = ? AND error IS NULL"
-        [(url,)] = until(lambda: desk.ask(logged, at), PATIENCE)
-        [table] = find("artifacts", artifacts={"flow_run_id": {"any_": [url.rpartition("/")[2]]}})
-        assert "90% band" in str(table["data"])
+        def on_schedule():
+            desk.keep_up()
+            by_prefect = "flow = 'checkpoint' AND state = 'completed' AND url IS NOT NULL"
+            return desk.ask(f"SELECT DISTINCT run_id, scheduled_for FROM runs WHERE {by_prefect}")
+
+        [(run_id, at)] = until(on_schedule, PATIENCE)
+        assert desk.statuses(at) == {"b0": "ok", "b1": "ok"}
+        assert prefect.get(f"/api/flow_runs/{run_id}").json()["auto_scheduled"]
+
+        text = (path := tmp_path / "rvcast.toml").read_text()
+        path.write_text(f"{text}[books.empty]{empty}")
         until(lambda: any(post["kind"] == "failed_run" for post in hook.posts), PATIENCE)
-        assert "0 informative sessions" in str(hook.posts)
         assert "s3cret" not in desk.log.read_text()
 
-        desk.move_to((missed := at + BAR) - timedelta(seconds=14))
-        name = f"b0 {local(missed, desk.workspace.book('b0'))}"
-        until(lambda: name in runs_in("RUNNING"), PATIENCE)
+        missed = desk.fed_to + timedelta(minutes=1)
+        [run] = until(lambda: running(missed), PATIENCE)
+        family = descendants(serve.pid)
         serve.kill()
-    until(lambda: not is_listening(desk.prefect_port), 60)
+    assert len(family) >= 3  # The server, the runner and the run.
+    until(lambda: not any(map(is_alive, family)), 60)
     before = desk.ask("SELECT checkpoint, mean, issued_at FROM forecasts")
 
-    config.write_text(config.read_text().partition("[serve]")[0] + "[serve]\nwait_seconds = 0")
-    desk.move_to(missed + timedelta(seconds=31))
-    desk.feed(missed)
+    path.write_text(text)
     with desk.serving() as serve:
-        assert until(lambda: desk.statuses(missed), PATIENCE) == {"b0": "late"}
-        assert name in runs_in("CRASHED")
-        assert not any("empty" in deployment["name"] for deployment in find("deployments"))
-    assert serve.returncode == 0
-    assert not is_listening(desk.port)
-    assert not is_listening(desk.prefect_port)
+        until(lambda: desk.keep_up() or len(desk.statuses(missed)) == 2, PATIENCE)
+        assert prefect.get(f"/api/flow_runs/{run['id']}").json()["state_type"] == "CRASHED"
+        family = descendants(serve.pid)
+    assert (serve.returncode, any(map(is_alive, family))) == (0, False)
     assert "Traceback" not in desk.log.read_text()
     assert set(before) < set(desk.ask("SELECT checkpoint, mean, issued_at FROM forecasts"))
-    assert desk.ask("SELECT DISTINCT count(*) FROM forecasts GROUP BY checkpoint") == [(16,)]
+    assert len(desk.ask("SELECT DISTINCT count(*) FROM forecasts GROUP BY book, checkpoint")) == 1
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from pydantic_core import to_jsonable_python
 
 from rvcast.monitor.app import PAGES
 from rvcast.pipeline.serving.replay import set_replay_clock
+from rvcast.pipeline.steps.checkpoint import issue
 from tests.support import EU, at, empty_workspace, query
 
 
@@ -127,6 +128,24 @@ def test_healthz_and_metrics_follow_the_workspaces_health(client, own_desk, clie
     metrics = unwell.get("/metrics").text
     assert "\nrvcast_healthy 0.0\n" in metrics
     assert 'rvcast_problems{book="eu",kind="stale_feed"} 1.0' in metrics
+
+
+def test_a_mistake_in_the_configuration_is_unhealthy_everywhere_at_once(own_desk, client_of):
+    client, config = client_of(own_desk), own_desk.root / "rvcast.toml"
+    assert client.get("/healthz").status_code == 200
+    config.write_text(f"{config.read_text()}horizonz = []\n")
+    response = client.get("/healthz")
+    assert (response.status_code, response.json()["problems"][0]["kind"]) == (503, "configuration")
+    assert "\nrvcast_healthy 0.0\n" in client.get("/metrics").text
+    page = client.get("/").text
+    assert ("horizonz" in page, "Healthy." in page) == (True, False)
+
+
+def test_a_catch_up_is_no_measure_of_latency(own_desk, client_of):
+    issue(own_desk, "eu", at("2025-04-11 14:00"), origin="scheduled", now=at("2025-04-12 01:13"))
+    metrics = client_of(own_desk).get("/metrics").text
+    assert 'last_checkpoint_timestamp_seconds{book="eu"}' in metrics
+    assert "latency_seconds{" not in metrics
 
 
 def test_metrics(desk, client):

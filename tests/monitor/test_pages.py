@@ -297,6 +297,16 @@ def test_operations_counts_checkpoints_and_shows_failures(own_desk, client_of, a
     assert "javascript:" not in page
 
 
+def test_a_cancelled_checkpoint_is_not_drawn_as_missing(own_desk, client_of, advance):
+    advance(own_desk, "2025-04-11 16:00")
+    due, ended = at("2025-04-11 14:00"), at("2025-04-11 13:45")
+    record_runs(own_desk, [Run("1", "checkpoint", "eu", due, ended, ended, cancelled=True)])
+    page = get(client_of(own_desk), "/operations")
+    assert "14:00 BST: cancelled" in page
+    assert table(page, "checkpoints")[0][2:] == ["4", "4"]
+    assert "14:00" in table(page, "runs")[0][2]
+
+
 def test_the_health_line_comes_first_on_every_page(own_desk, client_of):
     set_replay_clock(own_desk, at("2025-04-11 16:30"))
     client = client_of(own_desk)
