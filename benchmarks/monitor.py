@@ -19,7 +19,7 @@ from rvcast.pipeline.evaluation.plan import Schedule
 from rvcast.pipeline.market.clock import instant
 from rvcast.pipeline.market.sessions import checkpoints, sessions
 from rvcast.pipeline.serving.replay import set_replay_clock
-from rvcast.pipeline.serving.runs import Run, record_runs
+from rvcast.pipeline.serving.runs import RunRow, record_runs
 from rvcast.pipeline.steps.backtest import backtest
 from rvcast.pipeline.steps.checkpoint import Request, issue_together
 from rvcast.pipeline.steps.fit import fit_book
@@ -85,7 +85,7 @@ def build(folder: Path) -> Workspace:
             )
         store.rewrote_history()
     times = [instant(end) for session in earlier[-20:] for end in checkpoints(book, session)]
-    record_runs(workspace, [Run(str(t), "checkpoint", "eu", t, t, t) for t in times])
+    record_runs(workspace, [RunRow(str(t), "checkpoint", "eu", t, t, t) for t in times])
     backtest(workspace, "eu", Schedule(refit_every=60, warm_up=60))
     return workspace
 

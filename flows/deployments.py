@@ -25,7 +25,7 @@ from rvcast.pipeline.common.digest import digest
 from rvcast.pipeline.common.errors import ConfigError
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.serving import cron
-from rvcast.pipeline.serving.switches import Key, Switch, write_switches
+from rvcast.pipeline.serving.pauses import Key, Pause, write_pauses
 from rvcast.pipeline.serving.timetable import TIMED_FLOWS
 from rvcast.pipeline.sources.feeds.base import one_line
 from rvcast.pipeline.workspace.folder import Workspace
@@ -70,16 +70,16 @@ class Deployments:
                 "--type process`, or mend work_pool under [serve]."
             ) from None
         self.flows = {self._client.create_flow(flow): name for name, flow in FLOWS.items()}
-        switches: dict[Key, Switch] = {}
+        pauses: dict[Key, Pause] = {}
         lines = cron.Timetables(workspace, clock.now())
         self.ids = [
             made
             for flow_id in self.flows
-            for made in self._register_flow(workspace, flow_id, found, lines, switches)
+            for made in self._register_flow(workspace, flow_id, found, lines, pauses)
         ]
         for gone in {known.id for known in found} - {*self.ids}:
             self._client.delete_deployment(gone)
-        write_switches(workspace, {key: off for key, off in switches.items() if off != Switch()})
+        write_pauses(workspace, {key: off for key, off in pauses.items() if off != Pause()})
         self._registered = state  # If this pass changed anything, the next finds all in order.
 
     def _register_flow(
@@ -88,13 +88,13 @@ class Deployments:
         flow_id: UUID,
         found: list[DeploymentResponse],
         timetables: cron.Timetables,
-        switches: dict[Key, Switch],
+        pauses: dict[Key, Pause],
     ) -> list[UUID]:
         flow, found = self.flows[flow_id], [known for known in found if known.flow_id == flow_id]
         own = {d.parameters.get("book"): d for d in found if not d.parameters.get("books")}
         shared = {name: d for d in found for name in d.parameters.get("books") or ()}
         if flow == "ingest":
-            switches[flow, None] = _switch(old := own.get(None), flow)
+            pauses[flow, None] = _pause(old := own.get(None), flow)
             schedules = _schedules((), old)
             self.serving[flow, None] = self._apply(workspace, flow_id, [], schedules, found, old)
             return [self.serving[flow, None]]
@@ -104,12 +104,12 @@ class Deployments:
         for name in workspace.settings.books:
             alone = own.get(name)
             old = earlier[name] = alone if alone and alone.paused else shared.get(name) or alone
-            switch = switches[flow, name] = _switch(old, flow)
-            kept_apart = old.id if old and switch != Switch() else None
-            groups[timetables.usual(flow, name, switch.lines_off), kept_apart].append(name)
+            pause = pauses[flow, name] = _pause(old, flow)
+            kept_apart = old.id if old and pause != Pause() else None
+            groups[timetables.usual(flow, name, pause.lines), kept_apart].append(name)
         made = []
         for (usual, _), books in groups.items():
-            old, off = earlier[books[0]], switches[flow, books[0]].lines_off
+            old, off = earlier[books[0]], pauses[flow, books[0]].lines
             schedules = _schedules(usual + timetables.other(flow, books, off), old)
             made.append(self._apply(workspace, flow_id, books, schedules, found, old))
             self.serving |= {(flow, name): made[-1] for name in books}
@@ -214,12 +214,12 @@ def _state(schedule: Any) -> tuple[str, str, bool]:
     return getattr(rule, "cron", None) or getattr(rule, "rrule", ""), rule.timezone, schedule.active
 
 
-def _switch(deployment: DeploymentResponse | None, flow: str) -> Switch:
+def _pause(deployment: DeploymentResponse | None, flow: str) -> Pause:
     states = list(map(_state, deployment.schedules)) if deployment and flow in TIMED_FLOWS else []
     off = tuple(line for line, _, on in states if not on)
     if states and len(off) == len(states):
-        return Switch(all_off=True)
-    return Switch(bool(deployment and deployment.paused), off)
+        return Pause(whole=True)
+    return Pause(bool(deployment and deployment.paused), off)
 
 
 def _fingerprint(workspace: Workspace, found: list[DeploymentResponse]) -> object:
@@ -230,7 +230,7 @@ def _fingerprint(workspace: Workspace, found: list[DeploymentResponse]) -> objec
 
 def _identity(workspace: Workspace) -> str:
     """Return a mark that tells apart the workspaces that share a server, even copies."""
-    note = workspace.state / "identity.json"
-    if (token := read_note(note)) is None:
-        write_note(note, token := secrets.token_hex(8))
+    path = workspace.state / "identity.json"
+    if (token := read_note(path)) is None:
+        write_note(path, token := secrets.token_hex(8))
     return digest(token, workspace.root)[:6]

@@ -17,8 +17,8 @@ from rvcast.flows.deployments import Deployments, every_page
 from rvcast.flows.runs import plain, run_url, unsent_events
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.serving.chores import BookJob
-from rvcast.pipeline.serving.runs import Run, log, record_runs
-from rvcast.pipeline.serving.switches import Key
+from rvcast.pipeline.serving.pauses import Key
+from rvcast.pipeline.serving.runs import RunRow, log, record_runs
 from rvcast.pipeline.serving.timetable import TIMED_FLOWS, books_due
 from rvcast.pipeline.store.operations import logged_runs
 from rvcast.pipeline.store.reader import reading
@@ -120,7 +120,7 @@ class Oversight:
             error = None if cancelled else f"Its process ended: {why}"
             times = plain(run.start_time or now), plain(run.end_time or now)
             rows += [
-                Run(str(run.id), *job, *times, error, run_url(str(run.id)), cancelled)
+                RunRow(str(run.id), *job, *times, error, run_url(str(run.id)), cancelled)
                 for job in self._jobs(workspace, run)
             ]
             log.warning('The run "%s" %s', run.name, "was cancelled" if cancelled else "crashed")

@@ -23,11 +23,10 @@ from rvcast.pipeline.common.errors import RvcastError, StoreError, UsageError
 from rvcast.pipeline.common.listing import first_few
 from rvcast.pipeline.market.sessions import session_at
 from rvcast.pipeline.market.times import grid_time, local, parse_time
-from rvcast.pipeline.serving import runs as logged
 from rvcast.pipeline.serving.configuration import in_force
 from rvcast.pipeline.serving.replay import replay_clock, workspace_now
 from rvcast.pipeline.serving.reports import Report
-from rvcast.pipeline.serving.runs import describe, log, log_to_stderr, record_runs
+from rvcast.pipeline.serving.runs import RunRow, describe, log, log_to_stderr, record_runs
 from rvcast.pipeline.serving.timetable import books_due
 from rvcast.pipeline.store.operations import first_scheduled
 from rvcast.pipeline.store.reader import reading
@@ -157,16 +156,13 @@ class Run:
     def finish(self, names: Sequence[str | None]) -> None:
         """Give each of these books its row in `runs`, and show the tables."""
         run_id, workspace = str(uuid4() if standing_in.get() else flow_run.id), self.workspace
-        url, now, rows = (
-            None if standing_in.get() else run_url(run_id),
-            workspace_now(workspace),
-            [],
-        )
+        url = None if standing_in.get() else run_url(run_id)
+        now, rows = workspace_now(workspace), []
         for name in names:
             error = self.errors.get(name) or self.errors.get(None)
             times = self._is_for.get(name, self.due), self._started, now
             why = describe(error) if error else None
-            rows.append(logged.Run(run_id, self.flow, name, *times, why, url))
+            rows.append(RunRow(run_id, self.flow, name, *times, why, url))
         try:
             record_runs(workspace, rows)
         except StoreError as error:

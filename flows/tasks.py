@@ -171,7 +171,7 @@ def wait_for_bars(run: Run, ends: Mapping[str, datetime]) -> Iterator[list[str]]
             wait.requests[name] = run.start(fetch_bars, run, name, wait.newest.get(name))
         try:
             if (fetched := wait.answers()) or (readable and inbox.has_news(workspace, live=True)):
-                wait.note(ingest_live(run, fetched))
+                wait.learn_from(ingest_live(run, fetched))
             elif bulk is None and inbox.has_news(workspace):
                 bulk = run.start(ingest, run)  # A large file must delay no checkpoint.
         except StoreError as error:  # Nor must an inbox that cannot be read cost one.

@@ -34,8 +34,8 @@ from rvcast.pipeline.serving.alerts import Alerter
 from rvcast.pipeline.serving.chores import Chores
 from rvcast.pipeline.serving.configuration import ServeState, in_force, parsed
 from rvcast.pipeline.serving.feeds import vendor_names, vendors_of
+from rvcast.pipeline.serving.pauses import Key
 from rvcast.pipeline.serving.runs import log
-from rvcast.pipeline.serving.switches import Key
 from rvcast.pipeline.steps.instruments import refuse_new_unknowns
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.paths import CONFIG_NAME
@@ -68,7 +68,7 @@ class Watchdog:
         self._refused_at, self._misses = 0.0, 0
         self._standing_in: dict[threading.Thread, set[Key]] = {}
         self._caught_up = threading.Event()
-        self._note(accepted=read_text(self._root / CONFIG_NAME))
+        self._record(accepted=read_text(self._root / CONFIG_NAME))
         with suppress(httpx.HTTPError):
             self._deployments.register(workspace)
 
@@ -99,7 +99,7 @@ class Watchdog:
             self._misses = 0
         if seen.stalled or self._misses >= _MISSES_OF_A_FAULT:
             fault = fault or f"Check its runner ({self._runner.log}), or the work pool's worker."
-        self._note(prefect_fault=fault)
+        self._record(prefect_fault=fault)
 
         self._standing_in = {t: keys for t, keys in self._standing_in.items() if t.is_alive()}
         busy = seen.under_way.union(*self._standing_in.values())
@@ -144,11 +144,11 @@ class Watchdog:
             self._served.add(new)
 
     def _follow_configuration(self) -> None:
-        """Take up a change of `rvcast.toml`, or note why not. A refused one is tried again."""
+        """Take up a change of `rvcast.toml`, or record why not. A refused one is tried again."""
         text, state = None, self._state
         try:
             if (text := read_text(self._root / CONFIG_NAME)) == state.accepted:
-                return self._note(refused=None, why_refused=None)
+                return self._record(refused=None, why_refused=None)
             if text == state.refused and time.monotonic() < self._refused_at + WATCH_EVERY:
                 return None
             changed, before = parsed(self._root, text), parsed(self._root, state.accepted or "")
@@ -157,9 +157,9 @@ class Watchdog:
             self._deployments.register(changed)
         except RvcastError as error:
             self._refused_at = time.monotonic()
-            return self._note(refused=text, why_refused=str(error))
+            return self._record(refused=text, why_refused=str(error))
         log.info("%s has changed, and is now in force", CONFIG_NAME)
-        return self._note(accepted=text, refused=None, why_refused=None)
+        return self._record(accepted=text, refused=None, why_refused=None)
 
     def _stand_in(self, flow: str, due: datetime, parameters: dict[str, Any]) -> None:
         def work() -> None:
@@ -196,7 +196,7 @@ class Watchdog:
                 last = type(error)
             self._stop.wait(seconds - (time.time() - seconds / 2) % seconds)
 
-    def _note(self, **changes: str | None) -> None:
+    def _record(self, **changes: str | None) -> None:
         if (state := replace(self._state, **changes)) != self._state:
             self._state = state
             with suppress(RvcastError):  # A full disk has its own alarm.

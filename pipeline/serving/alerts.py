@@ -34,9 +34,9 @@ class Alerter:
 
     def __init__(self, workspace: Workspace) -> None:
         self._channels = configured_channels()
-        self._name, self._note = workspace.root.name, workspace.state / "alerts.json"
+        self._name, self._state_file = workspace.root.name, workspace.state / "alerts.json"
         # The sender sets this workspace's incidents apart from those of any other at PagerDuty.
-        self._sender, self._told = _recall(read_note(self._note), self._channels)
+        self._sender, self._told = _recall(read_note(self._state_file), self._channels)
         self._logged: set[Incident] = set()
         self._failing: set[Channel] = set()
         self._remembering = threading.Lock()
@@ -102,7 +102,7 @@ class Alerter:
     def _remember(self) -> None:
         told = {key: list(incidents) for key, incidents in self._told.items()}
         with suppress(StoreError):  # A full disk is just when an alert must go out.
-            write_note(self._note, {"sender": self._sender, "told": told})
+            write_note(self._state_file, {"sender": self._sender, "told": told})
 
 
 def send_test(workspace_name: str, channel: Channel) -> str | None:
@@ -113,13 +113,13 @@ def send_test(workspace_name: str, channel: Channel) -> str | None:
     return channel.send(start) or channel.send(end)
 
 
-def _recall(note: object, channels: list[Channel]) -> tuple[str, dict[str, set[Incident]]]:
-    """Read the sender, and each address's open incidents, from the note. It may be missing."""
-    if isinstance(note, list):  # Version 1.0 had one address, and kept only its incidents.
-        note = {"told": {channel.key: note for channel in channels[:1]}}
+def _recall(state: object, channels: list[Channel]) -> tuple[str, dict[str, set[Incident]]]:
+    """Read the sender, and each address's open incidents, from the state file, if any."""
+    if isinstance(state, list):  # Version 1.0 had one address, and kept only its incidents.
+        state = {"told": {channel.key: state for channel in channels[:1]}}
     sender, told = secrets.token_hex(8), {channel.key: set[Incident]() for channel in channels}
-    if isinstance(note, dict):
-        sender = str(note.get("sender", sender))
+    if isinstance(state, dict):
+        sender = str(state.get("sender", sender))
         with suppress(AttributeError, KeyError, TypeError, ValueError):
-            told = {key: {(b, str(k)) for b, k in note["told"].get(key, [])} for key in told}
+            told = {key: {(b, str(k)) for b, k in state["told"].get(key, [])} for key in told}
     return sender, told

@@ -6,8 +6,8 @@ from datetime import date, datetime, timedelta
 
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.market.sessions import checkpoints, next_session, sessions_between
+from rvcast.pipeline.serving.pauses import Key, Pause, is_paused, read_pauses
 from rvcast.pipeline.serving.replay import workspace_now
-from rvcast.pipeline.serving.switches import Key, Switch, is_off, read_switches
 from rvcast.pipeline.serving.timetable import last_closed, prepare_time, settle_time, timeouts
 from rvcast.pipeline.steps.fetch.backlog import books_lacking_history
 from rvcast.pipeline.store import operations
@@ -75,7 +75,7 @@ def overdue(reader: Reader, workspace: Workspace, now: datetime) -> dict[str, li
 
 def books_behind(workspace: Workspace) -> list[str]:
     """Name the books that a catch-up may mend: by a checkpoint, a failed run's work, or history."""
-    now, switches = workspace_now(workspace), read_switches(workspace)
+    now, pauses = workspace_now(workspace), read_pauses(workspace)
     with reading(workspace.root) as reader:
         found = overdue(reader, workspace, now)
         failed = {book for book, _, _ in operations.standing_failures(reader)}
@@ -83,7 +83,7 @@ def books_behind(workspace: Workspace) -> list[str]:
     return [
         name
         for name, gaps in found.items()
-        if name in wanting or _to_issue(workspace, name, gaps, switches)
+        if name in wanting or _to_issue(workspace, name, gaps, pauses)
     ]
 
 
@@ -103,20 +103,20 @@ def arrears(workspace: Workspace, names: list[str], respect_pauses: bool) -> Arr
     With `respect_pauses`, so is the work of a deployment or schedule that is switched off.
     """
     now, found = workspace_now(workspace), Arrears([], {}, {})
-    switches = read_switches(workspace) if respect_pauses else None
+    pauses = read_pauses(workspace) if respect_pauses else None
     until = {name: now - timeouts(workspace, workspace.book(name)).delay for name in names}
     with reading(workspace.root) as reader:
         gaps = missed(reader, workspace, names, until) if names else {}
         cancelled = operations.runs_ended(reader, now - REACH, "cancelled")
 
     def is_wanted(flow: str, name: str, due: datetime) -> bool:
-        off = switches is not None and is_off(switches, workspace, (flow, name), due)
+        off = pauses is not None and is_paused(pauses, workspace, (flow, name), due)
         return not off and (flow, name, due) not in cancelled
 
     for name in names:
         book = workspace.book(name)
         allowed, coming = timeouts(workspace, book), next_session(book, now)
-        times = _to_issue(workspace, name, gaps[name], switches)
+        times = _to_issue(workspace, name, gaps[name], pauses)
         if is_wanted("prepare", name, prepares := prepare_time(book, coming)):
             found.to_fit[name] = coming.date
             times += [coming.opens] * (prepares + allowed.late_after <= now < coming.opens)
@@ -129,11 +129,11 @@ def arrears(workspace: Workspace, names: list[str], respect_pauses: bool) -> Arr
 
 
 def _to_issue(
-    workspace: Workspace, name: str, gaps: list[Missed], switches: Mapping[Key, Switch] | None
+    workspace: Workspace, name: str, gaps: list[Missed], pauses: Mapping[Key, Pause] | None
 ) -> list[datetime]:
     return [
         gap.checkpoint
         for gap in gaps
         if gap.has_bars
-        and (switches is None or not is_off(switches, workspace, (gap.flow, name), gap.due))
+        and (pauses is None or not is_paused(pauses, workspace, (gap.flow, name), gap.due))
     ]

@@ -9,7 +9,7 @@ from rvcast.pipeline.market import clock
 from rvcast.pipeline.serving import inbox
 from rvcast.pipeline.serving.catch_up import books_behind
 from rvcast.pipeline.serving.feeds import vendor_names
-from rvcast.pipeline.serving.switches import Key, is_off, read_switches
+from rvcast.pipeline.serving.pauses import Key, is_paused, read_pauses
 from rvcast.pipeline.serving.timetable import books_due, timeouts
 from rvcast.pipeline.store.operations import runs_ended
 from rvcast.pipeline.store.reader import reading
@@ -44,14 +44,14 @@ class Chores:
         """
         books = workspace.settings.books
         since = {name: now - timeouts(workspace, book).late_after for name, book in books.items()}
-        start, switches = min(since.values()), read_switches(workspace)
+        start, pauses = min(since.values()), read_pauses(workspace)
         self._taken = {job for job in self._taken if job[2] > start}
         jobs = [
             job
             for (flow, due), names in books_due(workspace, start, now).items()
             for job in ((flow, name, due) for name in names if due > since[name])
             if not (
-                job in handled or job in self._taken or is_off(switches, workspace, job[:2], due)
+                job in handled or job in self._taken or is_paused(pauses, workspace, job[:2], due)
             )
         ]
         found: dict[tuple[str, datetime], list[str]] = {}
@@ -67,10 +67,10 @@ class Chores:
         self, workspace: Workspace, busy: Collection[Key]
     ) -> list[tuple[str, dict[str, Any]]]:
         """Return the flow and parameters of each catch-up or ingest that should start now."""
-        switches, now = read_switches(workspace), clock.now()
+        pauses, now = read_pauses(workspace), clock.now()
 
         def may_start(key: Key) -> bool:
-            return key not in busy and not is_off(switches, workspace, key, now)
+            return key not in busy and not is_paused(pauses, workspace, key, now)
 
         self._find_books_behind(workspace)
         books, fed = workspace.settings.books, vendor_names(workspace).keys()

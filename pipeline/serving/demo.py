@@ -153,7 +153,7 @@ def _as_file(bars: pl.DataFrame) -> pl.DataFrame:
 
 
 def _marker(root: Path) -> Path:
-    """This note holds the configurations that the demo has written there."""
+    """This state file holds the configurations that the demo has written there."""
     return root / STATE_NAME / "demo.json"
 
 

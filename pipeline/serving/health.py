@@ -16,6 +16,7 @@ from rvcast.pipeline.market.times import local
 from rvcast.pipeline.serving.catch_up import Missed, overdue
 from rvcast.pipeline.serving.configuration import saved, serve_state
 from rvcast.pipeline.serving.inbox import REASON, rejected_files
+from rvcast.pipeline.serving.pauses import Key, Pause, is_paused, read_pauses
 from rvcast.pipeline.serving.problem import Problem
 from rvcast.pipeline.serving.replay import workspace_now
 from rvcast.pipeline.serving.silence import (
@@ -24,7 +25,6 @@ from rvcast.pipeline.serving.silence import (
     likely_holidays,
     silent_instruments,
 )
-from rvcast.pipeline.serving.switches import Key, Switch, is_off, read_switches
 from rvcast.pipeline.sources.files import printable
 from rvcast.pipeline.steps.instruments import CURE as UNKNOWN_CURE
 from rvcast.pipeline.steps.instruments import unknown_instruments
@@ -84,7 +84,7 @@ def _of_the_data(workspace: Workspace, now: datetime) -> list[Problem]:
         failures = operations.standing_failures(reader)
         fits = operations.newest_fits(reader)
         coverage = operations.live_coverage(reader, COVERAGE_SESSIONS)
-    switches = read_switches(workspace)
+    pauses = read_pauses(workspace)
     problems = [*_low_disk(workspace), *_rejected(workspace), *_failed(None, failures)]
     for name, book in workspace.settings.books.items():
         if book.paused:
@@ -95,7 +95,7 @@ def _of_the_data(workspace: Workspace, now: datetime) -> list[Problem]:
         problems += [cause for cause in causes[name] if not cause.warning]
         if any(cause.warning for cause in causes[name]):  # No forecast is due on a holiday.
             gaps[name] = [gap for gap in gaps[name] if gap.has_bars]
-        problems += _missed_checkpoint(workspace, name, gaps[name], switches)
+        problems += _missed_checkpoint(workspace, name, gaps[name], pauses)
         problems += _failed(name, failures)
         problems += _bad_positions(workspace, name)
         problems += _old_fit(name, book, *fits[name], now) if name in fits else ()
@@ -152,7 +152,7 @@ def _running_out(workspace: Workspace, now: datetime | None) -> list[Problem]:
 
 
 def _missed_checkpoint(
-    workspace: Workspace, name: str, gaps: list[Missed], switches: dict[Key, Switch]
+    workspace: Workspace, name: str, gaps: list[Missed], pauses: dict[Key, Pause]
 ) -> Iterator[Problem]:
     # An old gap whose bars never came cannot be mended, so it must not keep the alarm on.
     if any(gap.newest or gap.has_bars for gap in gaps):
@@ -160,7 +160,7 @@ def _missed_checkpoint(
         cure = "Start `rvcast serve`: it catches up by itself. If it is running, read its log."
         if serve_state(workspace.root).accepted:
             cure = "`serve` is running, and catches up once the bars have come. Read its log."
-        if is_off(switches, workspace, (last.flow, name), last.due):
+        if is_paused(pauses, workspace, (last.flow, name), last.due):
             cure = f"Its {last.flow} is paused or switched off in Prefect. Resume it to catch up."
         earlier = f", nor for {len(gaps) - 1:,} earlier" if len(gaps) > 1 else ""
         yield Problem(

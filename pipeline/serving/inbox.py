@@ -103,7 +103,7 @@ def _lanes(workspace: Workspace) -> tuple[Due, Due]:
 
 
 def _claims(workspace: Workspace) -> Path:
-    """This note names the files that are being read in bulk."""
+    """This state file names the files that are being read in bulk."""
     return workspace.state / "inbox-bulk.json"
 
 

@@ -6,16 +6,16 @@ from rvcast.pipeline.market import clock
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.state import read_note, write_note
 
-_NOTE = "replay.json"
+_STATE_FILE = "replay.json"
 
 
 def replay_clock(workspace: Workspace) -> datetime | None:
-    text = workspace.settings.simulated and read_note(workspace.state / _NOTE)
+    text = workspace.settings.simulated and read_note(workspace.state / _STATE_FILE)
     return datetime.fromisoformat(text) if text else None
 
 
 def set_replay_clock(workspace: Workspace, now: datetime) -> None:
-    write_note(workspace.state / _NOTE, now.isoformat())
+    write_note(workspace.state / _STATE_FILE, now.isoformat())
 
 
 def workspace_now(workspace: Workspace) -> datetime:

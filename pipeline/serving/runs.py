@@ -18,8 +18,8 @@ log.addHandler(logging.NullHandler())
 
 
 @dataclass(frozen=True)
-class Run:
-    """A finished run, for one of its books. It has failed if it has an `error`.
+class RunRow:
+    """A row of `runs` tells of a finished run and one of its books. It failed if it has an `error`.
 
     Only an operator makes it `cancelled`.
     """
@@ -44,7 +44,7 @@ def describe(error: BaseException) -> str:
     return str(error) if isinstance(error, RvcastError) else f"{type(error).__name__}: {error}"
 
 
-def record_runs(workspace: Workspace, runs: Sequence[Run]) -> None:
+def record_runs(workspace: Workspace, runs: Sequence[RunRow]) -> None:
     """Log these runs in one write, in place of any earlier attempts, and prune the old ones."""
     if not runs:
         return

@@ -76,7 +76,7 @@ class Wait:
             self._next_request[name] = again, min(2 * pause, _LONGEST_PAUSE)
         return fetched
 
-    def note(self, reports: Iterable[IngestReport]) -> None:
+    def learn_from(self, reports: Iterable[IngestReport]) -> None:
         """Learn from the run's own imports how far the bars reach, which spares a query."""
         for report in reports:
             for name, tally in report.instruments.items():

@@ -21,7 +21,7 @@ from rvcast.pipeline.models.daily import D_BOUND
 from rvcast.pipeline.models.law_codec import law_from_json
 from rvcast.pipeline.serving import health
 from rvcast.pipeline.serving.replay import set_replay_clock
-from rvcast.pipeline.serving.runs import Run, record_runs
+from rvcast.pipeline.serving.runs import RunRow, record_runs
 from rvcast.pipeline.steps.checkpoint import issue
 from rvcast.pipeline.steps.fit import fit_book
 from rvcast.pipeline.workspace.folder import Workspace
@@ -279,10 +279,12 @@ def test_a_short_live_record_gives_way_to_the_backtest(client):
 def test_operations_counts_checkpoints_and_shows_failures(own_desk, client_of, advance):
     advance(own_desk, "2025-04-11 16:00", late=True)
     time = at("2025-04-11 10:00")
-    runs = [Run("bad", "settle", "eu", None, time, time, "<b>No space</b>", "javascript:1")]
+    runs = [RunRow("bad", "settle", "eu", None, time, time, "<b>No space</b>", "javascript:1")]
     for run in range(1, 30):
         later = time + timedelta(minutes=run)
-        runs.append(Run(f"{run}", "prepare", "eu", None, later, later, None, "http://localhost/r"))
+        runs.append(
+            RunRow(f"{run}", "prepare", "eu", None, later, later, None, "http://localhost/r")
+        )
     record_runs(own_desk, runs)
     page = get(client_of(own_desk), "/operations")
     assert table(page, "checkpoints") == [
@@ -300,7 +302,7 @@ def test_operations_counts_checkpoints_and_shows_failures(own_desk, client_of, a
 def test_a_cancelled_checkpoint_is_not_drawn_as_missing(own_desk, client_of, advance):
     advance(own_desk, "2025-04-11 16:00")
     due, ended = at("2025-04-11 14:00"), at("2025-04-11 13:45")
-    record_runs(own_desk, [Run("1", "checkpoint", "eu", due, ended, ended, cancelled=True)])
+    record_runs(own_desk, [RunRow("1", "checkpoint", "eu", due, ended, ended, cancelled=True)])
     page = get(client_of(own_desk), "/operations")
     assert "14:00 BST: cancelled" in page
     assert table(page, "checkpoints")[0][2:] == ["4", "4"]

@@ -19,7 +19,7 @@ from rvcast.pipeline.models.book import Learner
 from rvcast.pipeline.serving import health
 from rvcast.pipeline.serving.catch_up import books_behind
 from rvcast.pipeline.serving.replay import set_replay_clock, workspace_now
-from rvcast.pipeline.serving.runs import Run, record_runs
+from rvcast.pipeline.serving.runs import RunRow, record_runs
 from rvcast.pipeline.serving.timetable import bar_needed
 from rvcast.pipeline.sources.simulated import simulate
 from rvcast.pipeline.steps.fit import fit_book
@@ -74,7 +74,7 @@ class Desk:
 
     def ran(self, name, flow, book, error=None, days_ago=0):
         when = workspace_now(self.workspace) - timedelta(days=days_ago, seconds=100 - int(name))
-        record_runs(self.workspace, [Run(name, flow, book, None, when, when, error)])
+        record_runs(self.workspace, [RunRow(name, flow, book, None, when, when, error)])
 
 
 @pytest.fixture(scope="module")

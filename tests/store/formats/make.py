@@ -12,7 +12,7 @@ import duckdb
 import polars as pl
 
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.serving.runs import Run, record_runs
+from rvcast.pipeline.serving.runs import RunRow, record_runs
 from rvcast.pipeline.sources.simulated import simulate
 from rvcast.pipeline.steps.backtest import Schedule, backtest
 from rvcast.pipeline.steps.checkpoint import issue
@@ -44,7 +44,7 @@ def fill(folder):
     issue(workspace, "eu", ISSUED, origin="scheduled", now=ISSUED)
     settle(workspace, "eu", LAST)
     now = clock.now()
-    record_runs(workspace, [Run("simulated", "checkpoint", "eu", ISSUED, now, now)])
+    record_runs(workspace, [RunRow("simulated", "checkpoint", "eu", ISSUED, now, now)])
     return workspace
 
 
