@@ -138,7 +138,7 @@ def _activity(
     channels = np.concatenate(parts, axis=-1)
 
     found = {}
-    filler = np.ones(origins.seen.shape)
+    filler, advising = np.ones(origins.seen.shape), origins.so_far(today.advising())
     for name, half_life in zip(_SPEEDS[::-1], c.half_lives[::-1], strict=True):
         growth = 2 ** (np.arange(len(today.slots) + 1) * bar_minutes / half_life)
         running = today.running_observed(channels * growth[1:, None, None], also=resumed)
@@ -156,6 +156,7 @@ def _activity(
         beyond = np.log(
             (sums[..., 4:7] + prior[..., None]) / (sums[..., 7:] + prior[..., None])
         ) * [2, 2, 1]
+        beyond *= advising  # An input that has been dropped loses its say over earlier steps too.
         for column, extra in enumerate(("fine", "ranges", "volume")):
             found[f"{extra}_{name}"] = beyond[..., column]
     return found
