@@ -43,9 +43,13 @@ class Normal:
         errors = np.moveaxis(errors * weight[:, None, None], 0, -1)
         root = np.sqrt(np.maximum(weight.sum(0) - fitted, 1))
         covariance = errors @ np.swapaxes(errors, -1, -2) / np.outer(root, root)
-        # Shrunk toward its diagonal just enough to stay invertible with many series and few days.
-        series = len(root)
-        keep = np.where(np.eye(series), 1, len(weight) / (len(weight) + series))
+        return cls.shrunk(mu, covariance, len(weight))
+
+    @classmethod
+    def shrunk(cls, mu: Floats, covariance: Floats, sessions: int) -> "Normal":
+        """Shrink toward the diagonal enough to stay invertible with many series and few days."""
+        series = mu.shape[-1]
+        keep = np.where(np.eye(series), 1, sessions / (sessions + series))
         return cls(mu, covariance * keep + 1e-9 * np.eye(series))
 
     @property

@@ -13,9 +13,11 @@ import polars as pl
 from rvcast.pipeline.common.arrays import Ints
 from rvcast.pipeline.common.errors import NotEnoughHistory, UsageError
 from rvcast.pipeline.evaluation.left_out import session_verdicts
+from rvcast.pipeline.market.continuous import ContinuousSeries
 from rvcast.pipeline.market.events import Event, ScheduledEvent, place_events
 from rvcast.pipeline.market.grid import Grid
 from rvcast.pipeline.market.sessions import Session, checkpoints, sessions
+from rvcast.pipeline.models.ahead.calendar import PastTheClose
 from rvcast.pipeline.models.fitting import check_spreads, counted_dates, history_of, why_so_few
 from rvcast.pipeline.models.history import MIN_SESSIONS
 from rvcast.pipeline.models.risk.portfolios import Portfolios
@@ -90,6 +92,8 @@ class Plan:
     eras: list[Era]
     blocks: list[Block]
     verdicts: pl.DataFrame  # Of every session after the warm-up, by `session_verdicts`.
+    prices: ContinuousSeries  # Outcomes are read from these.
+    beyond: PastTheClose | None
     portfolios: Portfolios | None = None  # They are held throughout.
 
     def split(self, parts: int) -> list[Self]:
@@ -148,7 +152,9 @@ def plan_backtest(
             block = run[start : start + schedule.refit_every]
             blocks.append(Block(numbers[hours], _batches(block, by_date, book, schedule.every)))
     verdicts = session_verdicts(rows, [session.date for session in later], book.series)
-    return Plan(name, eras, blocks, verdicts, portfolios)
+    beyond = PastTheClose.of(rows, book, scheduled, max(by_date))
+    prices = beyond.prices if beyond else ContinuousSeries.of(rows)
+    return Plan(name, eras, blocks, verdicts, prices, beyond, portfolios)
 
 
 def _batches(

@@ -1,14 +1,14 @@
-"""A backtest's forecasts of prices and portfolios, beside what then happened."""
+"""What became of forecasts of prices and portfolios, and a backtest's record of them."""
+
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import polars as pl
 
 from rvcast.pipeline.common.arrays import Floats, Ints
 from rvcast.pipeline.evaluation.risk_scores import score_risk
-from rvcast.pipeline.market.grid import Grid, running_sum
-from rvcast.pipeline.market.quality import Quality, unobserved
-from rvcast.pipeline.market.soundness import MOST_UNOBSERVED
-from rvcast.pipeline.models.origins import Origins
+from rvcast.pipeline.market.continuous import ContinuousSeries, Outcomes, time_key, time_of
+from rvcast.pipeline.market.grid import Dates
 from rvcast.pipeline.models.risk.holdings import Holdings
 from rvcast.pipeline.models.risk.labels import Labels
 from rvcast.pipeline.models.risk.model import RiskForecast
@@ -17,75 +17,99 @@ from rvcast.pipeline.models.risk.portfolios import Portfolios
 from rvcast.pipeline.models.risk.tails import QUANTILES
 from rvcast.pipeline.models.risk.worst import WORST
 from rvcast.pipeline.models.spec import Spec
+from rvcast.pipeline.workspace.settings.horizons import Horizon
+
+OUTCOMES = ("actual", "actual_worst", "actual_variance")
+_CELLS_AT_ONCE = 2_000_000  # Origins times points times legs: bounds the memory that paths take.
+
+SpreadPaths = Callable[[Ints, Ints], Floats]
+"""Gives how far each leg's spread (B, T, m) has moved, from some origins (B,) by times (B, T)."""
 
 
-def simple_returns(today: Grid, origins: Origins) -> Floats:
-    """Return (B, H, n) returns over each horizon, or NaN where the last price is not to be trusted.
-
-    That price counts if it is real, or if it is locked at the session's high or low so far: a loss
-    into a limit is a loss. In a sound session it also counts if few steps were unobserved.
-    """
-    unknown, prices = unobserved(today.quality), today.prices
-    at_low, at_high = (prices == extreme.accumulate(prices, 1) for extreme in (np.fmin, np.fmax))
-    locked = (today.quality != Quality.MISSING) & (at_low != at_high)[:, 1:]
-    real = (~unknown | locked)[origins.session[:, None], origins.end - 1]
-    steps = origins.end[..., None] - origins.seen[:, None]
-    nearly_whole = origins.ahead(running_sum(unknown.astype(float))) <= MOST_UNOBSERVED * steps
-    counts = real | (today.sound[origins.session, None] & nearly_whole)
-    return np.where(counts, np.expm1(origins.ahead(running_sum(today.returns))), np.nan)
+def price_outcomes(prices: ContinuousSeries, labels: Labels, seen: Ints) -> Outcomes:
+    """Return the instruments' outcomes (B, H, n), given the steps (B, n) that each had seen."""
+    series = prices.numbers(labels.instruments)
+    start = prices.after(series, labels.dates[:, None], seen)
+    end = prices.ends_of(series, labels.horizon_ends, labels.horizons)
+    return prices.outcomes(start[:, None], end, labels.crossing[:, None])
 
 
 def portfolio_outcomes(
-    today: Grid, origins: Origins, ends: Ints, holdings: Holdings
+    prices: ContinuousSeries, holdings: Holdings, seen: Ints
 ) -> dict[str, Floats]:
-    """Return (B, H, P) `actual`, `actual_worst` and `actual_variance`.
+    """Return the OUTCOMES (B, H, P) of some holdings, whose instruments had `seen` (B, n) steps."""
+    labels, owners = holdings.labels, holdings.owners
+    series = prices.numbers(labels.instruments)[owners]
+    start = prices.after(series, labels.dates[:, None], seen[:, owners])
+    legs = series, start, holdings.notionals, holdings.spread_paths
+    found = profits(prices, *legs, labels.horizons, labels.horizon_ends)
+    return dict(zip(OUTCOMES, found, strict=True))
 
-    `ends` (S, K) are the steps' ends. The worst point is the lowest profit at the checkpoint or at
-    one of them. The first two results are NaN unless every leg's last price is to be trusted.
+
+def profits(
+    prices: ContinuousSeries,
+    series: Ints,
+    start: Ints,
+    notionals: Floats,
+    spreads: SpreadPaths,
+    horizons: Sequence[Horizon],
+    ends: Ints,
+) -> Floats:
+    """Return the OUTCOMES (3, B, H, P) of notionals (B, P, m) that are held until `ends` (B, H).
+
+    Each leg follows one of `series` (m,) from a point of `start` (B, m). The worst point is the
+    lowest profit at the checkpoint, at the end of a step, or after a night or a break. All three
+    are NaN unless the last price of every leg that is held is to be trusted.
     """
-    owners, columns = holdings.owners, holdings.notionals.swapaxes(1, 2)
-    cells = np.arange(len(columns))[:, None], origins.end - 1
-    to_come = np.arange(len(today.slots))[:, None] >= origins.seen[:, None]
-    spreads = holdings.spread_paths(ends[origins.session])
-    paths = (today.returns[origins.session] * to_come).cumsum(1)[..., owners] + np.nan_to_num(
-        spreads
+    found = np.full((len(OUTCOMES), *ends.shape, notionals.shape[1]), np.nan)
+    crossing = np.array([horizon.crosses_close for horizon in horizons])
+    moved = prices.outcomes(
+        start[:, None], prices.ends_of(series, ends, horizons), crossing[:, None]
     )
-    unknown = np.isnan(simple_returns(today, origins)[..., owners] + spreads[cells]) @ (
-        columns != 0
-    )
-    profits, squares = np.expm1(paths) @ columns, (np.diff(paths, axis=1, prepend=0) @ columns) ** 2
-    lowest = np.minimum(np.minimum.accumulate(profits, 1), 0)
-    return {
-        "actual": np.where(unknown, np.nan, profits[cells]),
-        "actual_worst": np.where(unknown, np.nan, lowest[cells]),
-        "actual_variance": squares.cumsum(1)[cells],
-    }
+    unknown, columns = np.isnan(moved.log_return), notionals.swapaxes(1, 2)
+    last = time_key(ends, np.array([horizon.ends_at_open for horizon in horizons]))
+    for crosses in np.unique(crossing).tolist():
+        [kind] = np.nonzero(crossing == crosses)
+        if not len(origins := np.flatnonzero(~unknown[:, kind].all((1, 2)))):
+            continue
+        begin = prices.start_of(start, crosses)
+        since = np.where(begin >= 0, prices.time_keys(begin), last.max())
+        times, places = prices.paths(series, since[origins].min(), last[origins][:, kind], crosses)
+        levels, first = prices.level(places, crosses), times.searchsorted(since.min(1), "right")
+        final = np.maximum(times.searchsorted(last[:, kind]) - first[:, None], 0)
+        steps = np.arange(final[origins].max() + 1)
+        parts = 1 + len(origins) * len(steps) * max(columns.shape[1:]) // _CELLS_AT_ONCE
+        for rows in np.array_split(origins, min(parts, len(origins))):
+            at = np.minimum(first[rows, None] + steps, len(times) - 1)
+            paths = levels[at] - prices.level(begin[rows], crosses)[:, None]
+            of_spreads = spreads(rows, time_of(times[at]))
+            paths = paths * (times[at, None] > since[rows, None]) + np.nan_to_num(of_spreads)
+            profit = np.expm1(paths) @ columns[rows]
+            squares = (np.diff(paths, axis=1, prepend=0) @ columns[rows]) ** 2
+            figures = profit, np.minimum(np.minimum.accumulate(profit, 1), 0), squares.cumsum(1)
+            cells = np.arange(len(rows))[:, None], final[rows]
+            lacking = (unknown[rows][:, kind] | np.isnan(of_spreads[cells])) @ (columns[rows] != 0)
+            found[:, rows[:, None], kind] = [np.where(lacking, np.nan, f[cells]) for f in figures]
+    return found
 
 
 class RiskRecord:
     """Gathers batches of forecasts, and turns them into rows of `backtest_risk` and scores."""
 
-    def __init__(self, spec: Spec, held: Portfolios | None) -> None:
-        self._instruments, self._horizons = spec.instruments, ("rest", *spec.horizon_names)
+    def __init__(self, spec: Spec, held: Portfolios | None, prices: ContinuousSeries) -> None:
+        self._spec, self._series = spec, prices
+        self._instruments, self._horizons = spec.instruments, spec.within_session + spec.past_close
         self._held = held or Portfolios.of((), spec.instruments)
         self._prices: list[pl.DataFrame] = []
         self._portfolios: list[pl.DataFrame] = []
 
-    def add(self, made: RiskForecast, today: Grid, checkpoints: Ints, ends: Ints) -> None:
-        """Add a forecast of `today`, whose checkpoints (B,) and steps' ends (S, K) are given."""
-        origins, today = made.origins, today.series(slice(len(self._instruments)))
-        labels = Labels(
-            self._instruments,
-            self._horizons,
-            today.dates[origins.session],
-            checkpoints,
-            ends[origins.session[:, None], origins.end - 1],
-            made.status,
-        )
-        self._prices.append(_price_rows(made, today, labels))
+    def add(self, made: RiskForecast, dates: Dates, checkpoints: Ints, ends: Ints) -> None:
+        """Add a forecast, given its sessions (S,), checkpoints (B,) and steps' ends (S, K)."""
+        labels, seen = made.labels(self._spec, dates, checkpoints, ends), made.origins.seen
+        self._prices.append(_price_rows(made, labels, price_outcomes(self._series, labels, seen)))
         if self._held or not self._portfolios:  # Without positions, one batch gives the columns.
             holdings = Holdings.of(self._held, labels, made.prices, made.law.variances)
-            extra = portfolio_outcomes(today, origins, ends, holdings)
+            extra = portfolio_outcomes(self._series, holdings, seen)
             extra["baseline_variance"] = made.baseline_of(holdings)
             self._portfolios.append(portfolio_rows(made.law, holdings, extra))
 
@@ -106,9 +130,9 @@ class RiskRecord:
         return portfolios.drop("actual_variance"), scores
 
 
-def _price_rows(made: RiskForecast, today: Grid, labels: Labels) -> pl.DataFrame:
+def _price_rows(made: RiskForecast, labels: Labels, found: Outcomes) -> pl.DataFrame:
     """Return the figures of each instrument's simple return, with names as their places."""
-    actual = simple_returns(today, made.origins)
+    actual = np.expm1(found.log_return)
     origin, horizon, instrument = np.indices(actual.shape).reshape(3, -1)
     quantiles = np.expm1(made.law.return_quantiles()).reshape(actual.size, -1).T
     columns = {
@@ -119,6 +143,6 @@ def _price_rows(made: RiskForecast, today: Grid, labels: Labels) -> pl.DataFrame
         "baseline_variance": made.baseline_variances().ravel(),
         **dict(zip(QUANTILES, quantiles, strict=True)),
         "actual": actual.ravel(),
-        "actual_variance": made.origins.ahead(running_sum(today.returns**2)).ravel(),
+        "actual_variance": found.squares.ravel(),
     }
     return pl.DataFrame(columns, nan_to_null=True)

@@ -5,15 +5,13 @@ import polars as pl
 from scipy.special import betainc, ndtri
 
 from rvcast.pipeline.common.arrays import Floats
-from rvcast.pipeline.evaluation.scores import diebold_mariano
+from rvcast.pipeline.evaluation.scores import diebold_mariano, fewest_sessions, overlap_of
 from rvcast.pipeline.models.risk.tails import LEVELS, QUANTILES
 from rvcast.pipeline.models.risk.worst import WORST
 
 KEY = ("session_date", "kind", "name", "horizon")
 PASSES = ("below_q01", "below_q05", "above_q95", "above_q99")
 TOUCHES = ("below_worst_q01", "below_worst_q05")
-FEWEST_SESSIONS = 20
-"""With fewer scored sessions than this, no test is made."""
 # A session's passes come in runs. Until the record shows how long, this many runs are assumed to
 # have each covered this share of a session's forecasts.
 _PRIOR_RUNS, _PRIOR_RUN_SHARE = 2.0, 0.25
@@ -80,9 +78,14 @@ def summarise_risk(scores: pl.DataFrame, *by: str) -> pl.DataFrame:
         )
         .sort(*by, "session_date")
     )
+    overlap = overlap_of(scores)
     groups = daily.partition_by(by) if by else [daily]
     schema = {name: scores.schema[name] for name in by} | _SUMMARY
-    rows = [{name: days[name][0] for name in by} | _summary(days) for days in groups if len(days)]
+    rows = [
+        {name: days[name][0] for name in by} | _summary(days, overlap)
+        for days in groups
+        if len(days)
+    ]
     return pl.DataFrame(rows, schema).fill_nan(None)
 
 
@@ -94,9 +97,9 @@ _SUMMARY = pl.Schema(
 )
 
 
-def _summary(days: pl.DataFrame) -> dict[str, float]:
+def _summary(days: pl.DataFrame, overlap: int) -> dict[str, float]:
     column = {name: days[name].to_numpy() for name in days.columns}
-    forecasts, testable = column["forecasts"], len(days) >= FEWEST_SESSIONS
+    forecasts, testable = column["forecasts"], len(days) >= fewest_sessions(overlap)
     total = int(forecasts.sum())
     row = {"sessions": len(days), "forecasts": total}
     figures = {name: column[name].sum() / total for name in PASSES}
@@ -106,23 +109,26 @@ def _summary(days: pl.DataFrame) -> dict[str, float]:
     for percent, low, high in ((1, "below_q01", "above_q99"), (5, "below_q05", "above_q95")):
         passes = column[low] + column[high]
         figures[f"beyond_{percent}"] = passes.sum() / total / 2
-        p = coverage_test(passes, forecasts, 2 * percent / 100)
+        p = coverage_test(passes, forecasts, 2 * percent / 100, overlap)
         figures[f"coverage_{percent}_p"] = p if testable else np.nan
     for loss in ("pinball", "qlike"):
         figures[f"{loss}_ratio"] = column[loss].sum() / (column[f"baseline_{loss}"].sum() or np.nan)
-    _, p = diebold_mariano((column["pinball"] - column["baseline_pinball"]) / forecasts)
+    _, p = diebold_mariano((column["pinball"] - column["baseline_pinball"]) / forecasts, overlap)
     figures["pinball_p"] = p if testable else np.nan
     return row | figures | {"baseline_beyond_1": column["baseline_beyond_1"].sum() / total / 2}
 
 
-def coverage_test(passes: Floats, forecasts: Floats, chance: float) -> float:
+def coverage_test(passes: Floats, forecasts: Floats, chance: float, overlap: int = 0) -> float:
     """Return the two-sided p-value of the hypothesis that each forecast is passed by this chance.
 
     The arguments count each session's passes and forecasts. A session's checkpoints overlap, and
     its instruments move together, so one move passes many quantiles, and Kupiec's test would reject
     far too often. Sessions are taken as independent instead. The counts are divided by the design
     effect of that clustering (Rao and Scott, 1992), and given to a mid-p binomial test.
+    Where each outcome overlaps those of later sessions, blocks of sessions take their place.
     """
+    blocks = np.arange(0, len(passes), 1 + 2 * overlap)
+    passes, forecasts = np.add.reduceat(passes, blocks), np.add.reduceat(forecasts, blocks)
     total, hits = forecasts.sum(), passes.sum()
     spread = ((passes - forecasts * hits / total) ** 2).sum()
     run = max(_PRIOR_RUN_SHARE * forecasts.mean(), 1)

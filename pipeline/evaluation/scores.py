@@ -2,12 +2,14 @@
 
 import numpy as np
 import polars as pl
+from scipy.special import stdtr
 
 from rvcast.pipeline.common.arrays import Floats
 from rvcast.pipeline.liouville.vector import Liouville
 from rvcast.pipeline.models.daily_inference import newey_west_lags
 from rvcast.pipeline.models.forecast_rows import QUANTILES
 from rvcast.pipeline.models.prediction import LEVELS, Law
+from rvcast.pipeline.workspace.settings.horizons import DAY, Horizon
 
 KEY = ("session_date", "model", "instrument", "horizon", "time_of_day")
 THIRDS = ("early", "middle", "late")
@@ -39,7 +41,7 @@ def score(rows: pl.DataFrame) -> pl.DataFrame:
     joint = pl.col("log_score") if "log_score" in rows.columns else pl.lit(None, pl.Float64)
     return (
         rows.lazy()
-        .filter(pl.col("actual").is_not_null(), pl.col("horizon") != "day")
+        .filter(pl.col("actual").is_not_null(), pl.col("horizon") != DAY)
         .with_columns(qlike=ratio - ratio.log() - 1, pinball=pinball / len(LEVELS), log_score=joint)
         .group_by(KEY)
         .agg(
@@ -73,12 +75,31 @@ def log_score(law: Law, outcome: Floats) -> Floats:
     return result
 
 
-def diebold_mariano(differences: Floats) -> tuple[float, float]:
-    """Test daily loss differences with Newey-West errors: the statistic, and its p-value."""
+def overlap_of(scores: pl.DataFrame) -> int:
+    """Count the later sessions whose outcomes overlap a session's, in rows that have `horizon`."""
+    names = scores["horizon"].unique().to_list() if "horizon" in scores.columns else []
+    return max((Horizon(name).sessions for name in names), default=0)
+
+
+def fewest_sessions(overlap: int = 0) -> int:
+    """Give the shortest record that can be tested: 20 sessions, and ten outcomes end to end."""
+    return max(20, 10 * overlap)
+
+
+def diebold_mariano(differences: Floats, overlap: int = 0) -> tuple[float, float]:
+    """Test daily loss differences with Newey-West errors: the statistic, and its p-value.
+
+    Where each outcome overlaps those of later sessions, the lags reach three times as far, and the
+    statistic has the degrees of freedom of such a long window (Kiefer and Vogelsang, 2005).
+    """
     if (days := len(differences)) < 2 or not np.ptp(differences):
         return np.nan, np.nan
     from statsmodels.regression.linear_model import OLS
 
-    robust = {"maxlags": newey_west_lags(days)}
+    robust = {"maxlags": (lags := min(newey_west_lags(days) + 3 * overlap, days - 1))}
     mean = OLS(differences, np.ones(days)).fit(cov_type="HAC", cov_kwds=robust, use_t=True)
-    return float(mean.tvalues[0]), float(mean.pvalues[0])
+    if not overlap:
+        return float(mean.tvalues[0]), float(mean.pvalues[0])
+    # Bartlett's weights lose about lags / days of the variance to the mean's own estimate.
+    statistic = float(mean.tvalues[0]) * (1 - lags / days) ** 0.5
+    return statistic, float(2 * stdtr(1.5 * days / lags, -abs(statistic)))

@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from rvcast.pipeline.common.arrays import Flags, Floats, Ints
 from rvcast.pipeline.common.errors import RvcastError
 from rvcast.pipeline.evaluation.baselines import FEWEST_SESSIONS, Baselines, Normal
+from rvcast.pipeline.evaluation.later_baselines import LaterBaselines
 from rvcast.pipeline.evaluation.left_out import count_unscored, explain_unscored
 from rvcast.pipeline.evaluation.plan import Block, Days, Era, Plan
 from rvcast.pipeline.evaluation.risk_outcomes import RiskRecord
@@ -34,9 +35,10 @@ from rvcast.pipeline.models.forecast_rows import (
     Columns,
     figure_columns,
     forecast_columns,
+    later_columns,
     to_frame,
 )
-from rvcast.pipeline.models.risk.portfolios import Portfolios
+from rvcast.pipeline.workspace.settings.horizons import DAY, PAST_CLOSE
 
 _THREADS = min(os.cpu_count() or 1, 4)
 _BLOCKS_AT_ONCE = 6  # Arrays become rows this many blocks at a time, since that has a fixed cost.
@@ -70,9 +72,7 @@ def walk_forward(
 ) -> Result:
     """Forecast every block. Models and baselines are scored on every outcome that is known."""
     walks = {
-        number: _Walk(
-            plan.eras[number], [b for b in plan.blocks if b.era == number], plan.portfolios
-        )
+        number: _Walk(plan, plan.eras[number], [b for b in plan.blocks if b.era == number])
         for number in {block.era for block in plan.blocks}
     }
     runs = []
@@ -96,10 +96,10 @@ def walk_forward(
 class _Walk:
     """The learner and the baselines for one set of a book's hours."""
 
-    def __init__(self, era: Era, blocks: list[Block], portfolios: Portfolios | None) -> None:
-        self._portfolios = portfolios
+    def __init__(self, plan: Plan, era: Era, blocks: list[Block]) -> None:
+        self._portfolios, self._prices = plan.portfolios, plan.prices
         self._spec = spec = era.spec
-        self._learner = Learner(era.history, spec, era.events)
+        self._learner = Learner(era.history, spec, era.events, beyond := plan.beyond)
         # The baselines learn from usable sessions alone, cut to the steps of those they forecast.
         self._usable = usable = era.history.sessions(np.any(era.history.sound, axis=1))
         layouts = {_layout(days): days for block in blocks for days in block.days if len(usable)}
@@ -111,11 +111,21 @@ class _Walk:
             ]
             for layout, days in layouts.items()
         }
+        self._series = [plan.prices.numbers(spec.series[group]) for group in spec.groups]
+        self._later_baselines = {
+            layout: [
+                LaterBaselines(usable.series(group), steps, spec.past_close, beyond, series)
+                for steps in [np.minimum(days.steps, len(usable.slots) - 1)]
+                for group, series in zip(spec.groups, self._series, strict=True)
+            ]
+            for layout, days in layouts.items()
+            if beyond
+        }
 
     def over(self, blocks: list[Block], keep_scored: bool) -> Result:
         """Refit for each block, forecast its sessions, and score them."""
         parts: list[Columns] = []
-        record = RiskRecord(self._spec, self._portfolios)
+        record = RiskRecord(self._spec, self._portfolios, self._prices)
         for block in blocks:
             refit = block.days[0].grid.dates[0]
             parameters, known = self._refit(refit), int(np.searchsorted(self._usable.dates, refit))
@@ -124,7 +134,9 @@ class _Walk:
                 today = days.grid
                 fit = self._learner.fit_for(parameters, today.dates)
                 made = list(forecast(fit, self._spec, today, days.steps))
-                record.add(forecast_risk(fit, today, made[0]), today, days.times.ravel(), days.ends)
+                record.add(
+                    forecast_risk(fit, today, made[0]), today.dates, days.times.ravel(), days.ends
+                )
                 for each in made:
                     columns = _columns(each, days, has_baseline) | {"refit": np.array(refit)}
                     parts.append(columns)
@@ -133,15 +145,44 @@ class _Walk:
                         baselines = self._baselines[_layout(days)][group]
                         laws = baselines.forecast(known, today.series(each.columns))
                         parts += [_baseline_columns(name, law, columns) for name, law in laws]
+                    if each.ahead:
+                        parts += self._past_close(each, columns, days, refit)
         rows = to_frame(parts, self._spec)
-        issued, scorable = pl.col("model").is_in(ISSUED_MODELS), pl.col("horizon") != "day"
+        issued, scorable = pl.col("model").is_in(ISSUED_MODELS), pl.col("horizon") != DAY
+        within = ~pl.col("horizon").is_in(PAST_CLOSE)
         third = time_of_day(pl.col("step"), pl.col("steps"))
         scored = rows.filter("has_baseline", scorable).with_columns(third).select(_SCORED_COLUMNS)
-        counts = count_unscored(rows.filter(scorable, model="adaptive"))
+        counts = count_unscored(rows.filter(scorable, within, model="adaptive"))
         rows = rows.filter(issued | pl.col("has_baseline")).drop(_FOR_SCORING)
         kept = scored if keep_scored else pl.DataFrame()
         own, others = rows.filter(issued), rows.filter(~issued)
         return Result(own, others, score(scored), *record.tables(), counts, kept)
+
+    def _past_close(
+        self, made: Forecast, within: Columns, days: Days, refit: np.datetime64
+    ) -> list[Columns]:
+        """Give the columns of adaptive's horizons past the close, and then the baselines'."""
+        assert made.ahead is not None
+        ahead, origins, group = made.ahead, made.origins, self._spec.groups.index(made.columns)
+        prices, series = self._prices, self._series[group]
+        start = prices.after(series, days.grid.dates[origins.session, None], origins.seen)
+        end = prices.ends_of(series, ahead.ends, ahead.horizons)
+        actual = prices.outcomes(start[:, None], end, crosses_close=True).variance
+        laws, counts = [], np.zeros(actual.shape, dtype=bool)
+        if within["has_baseline"].any():
+            baselines = self._later_baselines[_layout(days)][group]
+            laws = list(baselines.forecast(refit, days.grid.series(made.columns)))
+            counts = within["has_baseline"] & np.isfinite(laws[0][1].mu).reshape(actual.shape)
+        scored, shape = np.where(counts, actual, np.nan), (*actual.shape[:2], 1)
+        joint = log_score(ahead.law, scored.reshape(-1, scored.shape[-1])).reshape(shape)
+        own = later_columns(ahead, within, actual) | {"has_baseline": counts, "log_score": joint}
+        return [own] + [
+            own
+            | dict(zip(("mean", "sd", *QUANTILES), _figures(law, actual.shape), strict=True))
+            | {"model": np.array(MODELS.index(name))}
+            | {"log_score": law.log_score(scored.reshape(law.mu.shape)).reshape(shape)}
+            for name, law in laws
+        ]
 
     def _refit(self, day: np.datetime64) -> Parameters:
         try:
@@ -187,10 +228,7 @@ def _baseline_columns(name: str, law: Normal, model: Columns) -> Columns:
     """Put a baseline's figures in place of a model's, at the same origins."""
     actual = np.where(model["has_baseline"], model["actual"][:, :-1], np.nan)
     joint = law.log_score(actual.reshape(law.mu.shape))
-    mean, sd, *quantiles = (
-        np.broadcast_to(figure, law.mu.shape).reshape(actual.shape)
-        for figure in (law.mean(), law.std(), *law.quantiles())
-    )
+    mean, sd, *quantiles = _figures(law, actual.shape)
     past = (model["accrued"] + model["estimated"])[:, 0]
     return model | {
         "model": np.array(MODELS.index(name)),
@@ -198,6 +236,12 @@ def _baseline_columns(name: str, law: Normal, model: Columns) -> Columns:
         "coupling": np.array(np.nan),
         "log_score": _but_for_day(joint.reshape(len(actual), -1)),
     }
+
+
+def _figures(law: Normal, shape: tuple[int, ...]) -> list[Floats]:
+    """Give a baseline's mean, its deviation and its quantiles, each in the shape (B, H, n)."""
+    figures = law.mean(), law.std(), *law.quantiles()
+    return [np.broadcast_to(figure, law.mu.shape).reshape(shape) for figure in figures]
 
 
 def _but_for_day(scores: Floats) -> Floats:

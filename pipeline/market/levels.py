@@ -9,7 +9,7 @@ import numpy as np
 from rvcast.pipeline.common.arrays import Flags, Floats, Ints
 from rvcast.pipeline.market.bars import Bars, Finding
 from rvcast.pipeline.market.earlier import HABIT_DAYS, Earlier
-from rvcast.pipeline.market.screening import LEVEL_SHIFT
+from rvcast.pipeline.market.screening import LEVEL_SHIFT, SUSPECT_MOVE
 from rvcast.pipeline.market.timeline import Timeline
 
 LONGEST_NIGHT_DAYS = 10  # An older price gives no overnight return.
@@ -65,6 +65,41 @@ class Edges:
         believed = same & (nights <= LONGEST_NIGHT_DAYS)
         overnight[rows[believed]] = jump[believed]
         return cls(first_price, last_price, overnight, list(first_contract), list(last_contract))
+
+
+def through_rolls(
+    edges: Edges,
+    bars: Bars,
+    session: Ints,
+    inside: Flags,
+    used: Ints,
+    timeline: Timeline,
+    earlier: Earlier,
+) -> Edges:
+    """Measure the night of each roll in the contract that was left, where that one opened too.
+
+    `bars` are those of every contract, and `used` has the times of those that are followed. The old
+    contract must have a bar by the new one's first, so that the night is known as early as ever.
+    """
+    rows, overnight = np.flatnonzero(~np.isnan(edges.first_price)), edges.overnight.copy()
+    if len(bars.contracts) < 2:
+        return edges
+    names = [earlier.last_contract, *(edges.last_contract[k] for k in rows)]
+    closes = np.append(earlier.last_price, edges.last_price[rows])
+    nights = np.diff(np.concatenate(([0], earlier.days, timeline.days[rows])))[len(earlier.days) :]
+    for k, name, close, night in zip(rows, names, closes, nights, strict=False):
+        if name == edges.first_contract[k] or name not in bars.contracts or not name:
+            continue
+        by = used[used.searchsorted(timeline.starts[timeline.offsets[k]], "right")]
+        own = np.arange(*session.searchsorted([k, k + 1]))
+        own = own[(bars.contract[own] == bars.contracts.index(name)) & (bars.ts[own] <= by)]
+        if len(own) and night <= LONGEST_NIGHT_DAYS:
+            has_open = inside[own[0]] and bars.open[own[0]] > 0
+            move = np.log((bars.open if has_open else bars.close)[own[0]]) - close
+            # That price was not screened, so a large move must be the new contract's too.
+            if min(abs(move), abs(edges.first_price[k] - close - move)) <= SUSPECT_MOVE:
+                overnight[k] = move
+    return replace(edges, overnight=overnight)
 
 
 @dataclass(frozen=True, eq=False)

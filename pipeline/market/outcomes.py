@@ -7,9 +7,11 @@ import polars as pl
 from numpy.typing import NDArray
 
 from rvcast.pipeline.common.arrays import Flags, Floats, Ints
+from rvcast.pipeline.market.continuous import ContinuousSeries
 from rvcast.pipeline.market.grid import running_sum
 from rvcast.pipeline.market.quality import Quality, unobserved
 from rvcast.pipeline.market.soundness import MOST_UNOBSERVED
+from rvcast.pipeline.workspace.settings.horizons import DAY, OPEN, PAST_CLOSE
 
 
 def outcome(
@@ -60,10 +62,24 @@ def outcomes_of(forecasts: pl.DataFrame, rows: pl.DataFrame) -> Floats:
     known = found.is_not_null().to_numpy() & (last <= rows["steps_known"].to_numpy()[row])
     last = np.where(known, last, 1)
     known &= table("ends")[row, last - 1] == forecasts["horizon_end"].dt.epoch("us").to_numpy()
-    after = forecasts["seen_steps"].to_numpy() * (
-        known & (forecasts["horizon"] != "day").to_numpy()
-    )
+    after = forecasts["seen_steps"].to_numpy() * (known & (forecasts["horizon"] != DAY).to_numpy())
     sound = rows["sound"].to_numpy()
     return np.where(
         known, outcome(table("returns"), table("quality"), sound, row, after, last), np.nan
     )
+
+
+def later_outcomes_of(forecasts: pl.DataFrame, prices: ContinuousSeries) -> Floats:
+    """Look up the variance from price to price, for rows of `forecasts` that cross a close."""
+    series, seen = prices.numbers(forecasts["instrument"]), forecasts["seen_steps"].cast(int)
+    start = prices.after(series, forecasts["session_date"].to_numpy(), seen.to_numpy())
+    until, at_open = forecasts["horizon_end"].dt.epoch("us"), forecasts["horizon"] == OPEN
+    end = prices.at(series, until.to_numpy(), at_open.to_numpy())
+    return prices.outcomes(start, end, crosses_close=True).variance
+
+
+def with_later_outcomes(forecasts: pl.DataFrame, prices: ContinuousSeries) -> pl.DataFrame:
+    """Fill in `actual` in those rows of `forecasts` that cross a close."""
+    found = pl.Series(later_outcomes_of(forecasts, prices), nan_to_null=True)
+    crosses = pl.col("horizon").is_in(PAST_CLOSE)
+    return forecasts.with_columns(actual=pl.when(crosses).then(found).otherwise("actual"))

@@ -9,7 +9,7 @@ from rvcast.pipeline.common.arrays import Flags, Floats, Ints
 from rvcast.pipeline.market import contracts, screening
 from rvcast.pipeline.market.bars import Bars, Finding, is_blank
 from rvcast.pipeline.market.earlier import Earlier
-from rvcast.pipeline.market.levels import Edges
+from rvcast.pipeline.market.levels import Edges, through_rolls
 from rvcast.pipeline.market.timeline import Timeline, previous
 
 
@@ -74,6 +74,7 @@ def price_path(bars: Bars, timeline: Timeline, earlier: Earlier, now: int) -> Pr
     # A bar that ends as its span opens gives the opening price, and belongs to no step.
     inside, session = bars.ts > opens[span], span_session[span]
     choice = contracts.choose(bars, span, session, inside, timeline.days, earlier)
+    every_contract = bars, session, inside
     anchored = np.zeros(len(span), dtype=bool)
     if choice.anchors:
         anchored[list(choice.anchors)] = True
@@ -96,6 +97,7 @@ def price_path(bars: Bars, timeline: Timeline, earlier: Earlier, now: int) -> Pr
     moves[firsts] = np.where(believed, own_move, 0.0)
 
     edges = Edges.of(bars, price, moves, session, inside, timeline, earlier)
+    edges = through_rolls(edges, *every_contract, bars.ts[inside], timeline, earlier)
     opening_price, outside = np.full(len(timeline.sessions), np.nan), (~inside).nonzero()[0]
     outside = outside[bars.ts[outside] == timeline.starts[timeline.offsets[session[outside]]]]
     opening_price[session[outside]] = bars.close[outside]

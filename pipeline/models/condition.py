@@ -1,5 +1,6 @@
 """Condition a fit on today so far: everything that one checkpoint gives, as tables."""
 
+from collections.abc import Sequence
 from datetime import datetime
 
 import numpy as np
@@ -15,11 +16,13 @@ from rvcast.pipeline.models.adaptive.forecaster import AdaptiveForecaster, Adapt
 from rvcast.pipeline.models.adaptive.law import CopulaLaw
 from rvcast.pipeline.models.book import Fit, Forecast, forecast, forecast_risk
 from rvcast.pipeline.models.constants.inputs import DRIVERS
-from rvcast.pipeline.models.forecast_rows import forecast_columns, to_frame
+from rvcast.pipeline.models.forecast_rows import forecast_columns, later_columns, to_frame
 from rvcast.pipeline.models.law_codec import law_to_json
+from rvcast.pipeline.models.prediction import Law
 from rvcast.pipeline.models.risk.checkpoint import risk_tables
 from rvcast.pipeline.models.risk.portfolios import Portfolios
 from rvcast.pipeline.models.spec import Spec
+from rvcast.pipeline.workspace.settings.horizons import REST
 
 _KEY = {"session_date": pl.Date(), "checkpoint": INSTANT}
 _LAWS = pl.Schema(
@@ -49,9 +52,22 @@ def condition(
     """Give the checkpoint's rows by the name of their table, without the book or the issuer."""
     steps, time = np.array([session.steps_done(checkpoint)]), clock.micros(checkpoint)
     forecasts, key = list(forecast(fit, spec, today, steps)), (session.date, time)
-    columns = [forecast_columns(f, today, np.array([time]), session.ends[None]) for f in forecasts]
-    correlations = [row for made in forecasts for row in _correlations(made)]
-    laws = [(*key, *row) for made in forecasts for row in _laws(made, spec)]
+    columns, correlations, laws = [], [], []
+    for made in forecasts:
+        names, law = list(spec.series[made.columns]), made.prediction.law
+        columns.append(forecast_columns(made, today, np.array([time]), session.ends[None]))
+        # The horizon `day` has the law of `rest`, moved up.
+        correlations += _correlations(law, [*range(len(spec.within_session)), 0])
+        listed = [(law, spec.within_session)]
+        if ahead := made.ahead:
+            columns.append(later_columns(ahead, columns[-1]))
+            correlations += _correlations(ahead.law, range(len(ahead.horizons)))
+            listed.append((ahead.law, ahead.horizons))
+        laws += [
+            (*key, made.model, horizon, names, law_to_json(batch.take(row)))
+            for batch, horizons in listed
+            for row, horizon in enumerate(horizons)
+        ]
     adaptive = [made for made in forecasts if made.model == "adaptive"]
     curves = [
         (*key, *row)
@@ -71,7 +87,7 @@ def condition(
 
 def pair_correlations(rows: pl.DataFrame, model: str) -> list[tuple[str, str, float]]:
     """Give the correlation of each pair's variances to the close, from a checkpoint's rows."""
-    rest = rows.filter(model=model, horizon="rest")
+    rest = rows.filter(model=model, horizon=REST)
     by_copula = rest.drop_nulls("correlations").sort(pl.col("correlations").list.len())
     names = by_copula["instrument"].to_list()
     legs = (
@@ -93,21 +109,12 @@ def pair_correlations(rows: pl.DataFrame, model: str) -> list[tuple[str, str, fl
     ]
 
 
-def _correlations(made: Forecast) -> list[list[float] | None]:
-    """Give each row's correlations with the instruments before it, where the copula joins them."""
-    law, (_, _, horizons, series) = made.prediction.law, made.prediction.quantiles.shape
-    if not isinstance(law, CopulaLaw) or series == 1:
-        return [None for _ in range((horizons + 1) * series)]
+def _correlations(law: Law, rows: Sequence[int]) -> list[list[float] | None]:
+    """Give each series' correlations with those before it, where the copula joins them."""
+    if not isinstance(law, CopulaLaw) or law.dim == 1:
+        return [None for _ in range(len(rows) * law.dim)]
     matrices = law.correlation()
-    return [matrices[h, j, :j].tolist() for h in (*range(horizons), 0) for j in range(series)]
-
-
-def _laws(made: Forecast, spec: Spec) -> list[tuple[object, ...]]:
-    names = list(spec.series[made.columns])
-    return [
-        (made.model, horizon, names, law_to_json(made.prediction.law.take(row)))
-        for row, horizon in enumerate(("rest", *spec.horizon_names))
-    ]
+    return [matrices[row, j, :j].tolist() for row in rows for j in range(law.dim)]
 
 
 def _curves(

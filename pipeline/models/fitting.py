@@ -10,6 +10,7 @@ from rvcast.pipeline.common.errors import NotEnoughHistory
 from rvcast.pipeline.market.coverage import coverage
 from rvcast.pipeline.market.events import ScheduledEvent, place_events
 from rvcast.pipeline.market.grid import Grid
+from rvcast.pipeline.models.ahead.calendar import PastTheClose
 from rvcast.pipeline.models.book import Learner
 from rvcast.pipeline.models.history import MIN_SESSIONS, informative
 from rvcast.pipeline.models.spec import Spec
@@ -54,7 +55,8 @@ def learner_for(
         )
     check_spreads(history, name, book)
     events = place_events(scheduled, hours, history.dates[0].item(), day)
-    return Learner(history, Spec.of(hours, tuple(scheduled)), events)
+    beyond = PastTheClose.of(rows, book, scheduled, day)
+    return Learner(history, Spec.of(hours, tuple(scheduled)), events, beyond)
 
 
 def check_spreads(history: Grid, name: str, book: Book) -> None:

@@ -12,6 +12,7 @@ from rvcast.pipeline.liouville.vector import Liouville
 from rvcast.pipeline.market.grid import Grid
 from rvcast.pipeline.market.outcomes import outcome
 from rvcast.pipeline.market.quality import Quality
+from rvcast.pipeline.models.ahead.forecaster import AheadForecast
 from rvcast.pipeline.models.book import Forecast
 from rvcast.pipeline.models.origins import Origins
 from rvcast.pipeline.models.prediction import LEVELS
@@ -23,6 +24,7 @@ MODELS = (*ISSUED_MODELS, "har", "har_accrued", "garch")
 """The two models that are issued, then the backtest's baselines."""
 STATUSES = ("ok", "young", "estimated", "stale")
 """Of those that apply to a row, it has the last."""
+_YEAR = 365 * 86_400_000_000
 
 Columns = dict[str, NDArray[Any]]
 """Arrays that broadcast to one shape. `to_frame` says which hold codes and which hold instants."""
@@ -75,7 +77,32 @@ def forecast_columns(forecast: Forecast, today: Grid, checkpoints: Ints, ends: I
         **figure_columns(mean, sd, made.quantiles, accrued + estimated),
         "coupling": coupling[:, horizons, None],
         "actual": outcomes(today, origins),
+        "steps_per_year": np.array(np.nan),  # The book's own, in trading time.
         "status": np.select(list(applies.values()), [STATUSES.index(name) for name in applies]),
+    }
+
+
+def later_columns(made: AheadForecast, within: Columns, actual: Floats | None = None) -> Columns:
+    """Give the columns of the horizons past the close, from those `within` the same session.
+
+    They have the steps of `rest`. Their `steps_per_year` is such that the formula that annualises
+    any row annualises these by calendar time.
+    """
+    first, ends = within["horizon"].size, made.ends[..., None]
+    last_step, mean = within["last_step"][:, :1], made.mean
+    since = np.where(made.priced_at > 0, made.priced_at, within["checkpoint"][:, 0])[:, None]
+    young = made.young * STATUSES.index("young")
+    return within | {
+        "horizon": first + np.arange(len(made.horizons))[:, None],
+        "horizon_end": ends,
+        "last_step": last_step,
+        "mean": mean,
+        "sd": made.law.std().reshape(mean.shape),
+        **dict(zip(QUANTILES, made.quantiles, strict=True)),
+        "coupling": np.array(np.nan),
+        "actual": np.array(np.nan) if actual is None else actual,
+        "steps_per_year": (last_step - within["seen_steps"]) * (_YEAR / (ends - since)),
+        "status": np.maximum(within["status"][:, :1], young),
     }
 
 
@@ -117,7 +144,7 @@ def to_frame(parts: Sequence[Columns], spec: Spec) -> pl.DataFrame:
     labels = {
         "model": MODELS,
         "instrument": spec.series,
-        "horizon": ("rest", *spec.horizon_names, "day"),
+        "horizon": spec.all_horizons,
         "status": STATUSES,
     }
     spread = [np.broadcast_arrays(*(part[name] for name in parts[0])) for part in parts]

@@ -17,6 +17,7 @@ from rvcast.pipeline.liouville.labels import positions
 from rvcast.pipeline.liouville.vector import Liouville
 from rvcast.pipeline.models.law_codec import law_from_json
 from rvcast.pipeline.workspace.settings import Book
+from rvcast.pipeline.workspace.settings.horizons import DAY, REST, Horizon
 from rvcast.pipeline.workspace.settings.values import did_you_mean
 
 
@@ -55,13 +56,15 @@ class StoredForecast(JointLaw):
         laws: Sequence[Mapping[str, Any]],
         rows: pl.DataFrame,
         model: str,
-        horizon: str = "rest",
+        horizon: str = REST,
         spread: str | None = None,
     ) -> Self:
         """Choose one of a checkpoint's `forecast_laws`, given this model's rows of `forecasts`."""
         _choose("model", model, [law["model"] for law in laws])
-        _choose("horizon", horizon, ["rest", "day", *(law["horizon"] for law in laws)])
-        wanted = model, "rest" if horizon == "day" else horizon
+        _choose("horizon", horizon, [REST, DAY, *(law["horizon"] for law in laws)])
+        if Horizon(horizon).crosses_close and model != "adaptive":
+            raise UsageError(f'Only the model "adaptive" has the horizon "{horizon}".')
+        wanted = model, REST if horizon == DAY else horizon
         *spreads, joint = sorted(
             (law for law in laws if (law["model"], law["horizon"]) == wanted),
             key=lambda law: (len(law["instruments"]), law["instruments"][0] in book.instruments),
@@ -71,7 +74,7 @@ class StoredForecast(JointLaw):
             _choose("spread", spread, list(by_name))
             joint = by_name[spread]
         names = pl.DataFrame({"instrument": joint["instruments"]})
-        rest = names.join(rows.filter(horizon="rest"), "instrument", maintain_order="left")
+        rest = names.join(rows.filter(horizon=REST), "instrument", maintain_order="left")
         return cls(
             name,
             checkpoint.astimezone(book.zone),
@@ -149,7 +152,7 @@ class StoredForecast(JointLaw):
     @property
     def _past(self) -> Floats:
         """The part of the horizon's RV that lies before the checkpoint."""
-        return self.accrued + self.estimated if self.horizon == "day" else np.zeros(self.dim)
+        return self.accrued + self.estimated if self.horizon == DAY else np.zeros(self.dim)
 
 
 def _choose(what: str, given: str, stored: list[str]) -> None:

@@ -13,6 +13,9 @@ from rvcast.pipeline.models.adaptive.dispersion import Dispersion
 from rvcast.pipeline.models.adaptive.forecaster import AdaptiveForecaster, AdaptiveParameters
 from rvcast.pipeline.models.adaptive.predictors import DailyPredictors
 from rvcast.pipeline.models.adaptive.regression import Regression
+from rvcast.pipeline.models.ahead.forecaster import AheadForecaster, AheadParameters
+from rvcast.pipeline.models.ahead.predictors import AheadPredictors
+from rvcast.pipeline.models.ahead.returns import LaterReturns
 from rvcast.pipeline.models.book import Fit
 from rvcast.pipeline.models.daily import DailyModel
 from rvcast.pipeline.models.paper import PaperForecaster, PaperParameters
@@ -31,6 +34,7 @@ _KINDS: dict[str, type] = {
         *(Fit, DailyModel, PaperForecaster, PaperParameters),
         *(AdaptiveForecaster, AdaptiveParameters, Dispersion, DailyPredictors, Regression),
         *(RiskForecaster, RiskParameters, RiskPredictors, Aggregation, Windows),
+        *(AheadForecaster, AheadParameters, AheadPredictors, LaterReturns),
     )
 }
 

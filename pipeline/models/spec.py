@@ -6,6 +6,7 @@ from typing import Self
 from rvcast.pipeline.market.events import ScheduledEvent
 from rvcast.pipeline.models.constants import CONSTANTS, Constants
 from rvcast.pipeline.workspace.settings import Book
+from rvcast.pipeline.workspace.settings.horizons import DAY, REST, Horizon
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Spec:
     step_minutes: tuple[int, ...] = ()  # The wall-clock minute at which each regular step starts.
     scheduled: tuple[ScheduledEvent, ...] = ()
     constants: Constants = CONSTANTS
+    past_close: tuple[Horizon, ...] = ()  # From the shortest to the longest.
 
     @classmethod
     def of(cls, book: Book, scheduled: tuple[ScheduledEvent, ...] = ()) -> Self:
@@ -32,14 +34,25 @@ class Spec:
             book.instruments,
             tuple(book.spreads),
             bar,
-            book.horizons,
+            tuple(book.horizon_bars),
             tuple(book.horizon_bars.values()),
             book.daily_model,
             book.activity_method,
             book.timezone,
             tuple(minute for start, end in book.spans for minute in range(start, end, bar)),
             scheduled,
+            past_close=book.past_close,
         )
+
+    @property
+    def within_session(self) -> tuple[Horizon, ...]:
+        """The horizons that both models forecast: `rest`, and then the lengths."""
+        return (REST, *map(Horizon, self.horizon_names))
+
+    @property
+    def all_horizons(self) -> tuple[Horizon, ...]:
+        """The horizons of the rows of `forecasts`."""
+        return (*self.within_session, DAY, *self.past_close)
 
     @property
     def single_steps(self) -> bool:

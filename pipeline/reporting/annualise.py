@@ -1,4 +1,4 @@
-"""Variances as annualised volatilities, counted in trading time.
+"""Variances as annualised volatilities, by trading time, or by calendar time past the close.
 
 The view `latest_forecasts` has the same formula in SQL, and a test holds the two together.
 """
@@ -9,6 +9,7 @@ import polars as pl
 
 from rvcast.pipeline.common.arrays import Floats
 from rvcast.pipeline.workspace.settings import Book
+from rvcast.pipeline.workspace.settings.horizons import DAY, PAST_CLOSE
 
 Variance = TypeVar("Variance", float, Floats, pl.Series, pl.Expr)
 
@@ -27,9 +28,10 @@ def session_vol(variance: Variance, book: Book) -> Variance:
 def horizons_per_year() -> pl.Expr:
     """How many times a year holds the horizon of a row of `forecasts`.
 
-    Each row has its own `steps_per_year`, so this holds through a change of the book's hours.
+    Each row has its own `steps_per_year`, so this holds through a change of the book's hours. That
+    of a horizon past the close is set so that this is 365 days over the horizon's length.
     """
-    first_step = pl.when(pl.col("horizon") == "day").then(0).otherwise("seen_steps")
+    first_step = pl.when(pl.col("horizon") == DAY).then(0).otherwise("seen_steps")
     return pl.col("steps_per_year") / (pl.col("last_step") - first_step)
 
 
@@ -44,6 +46,11 @@ def known_variance() -> pl.Expr:
 
 
 def accrued_vol() -> pl.Expr:
-    """The annualised volatility so far, from a row of `forecasts`. It is null at the open."""
-    seen = pl.when(pl.col("seen_steps") > 0).then("seen_steps")
+    """The annualised volatility so far, from a row of `forecasts`. It is null at the open.
+
+    It is null too in a row past the close, whose year is not one of trading time.
+    """
+    seen = pl.when(pl.col("seen_steps") > 0, ~pl.col("horizon").is_in(PAST_CLOSE)).then(
+        "seen_steps"
+    )
     return annualised(known_variance(), pl.col("steps_per_year") / seen)

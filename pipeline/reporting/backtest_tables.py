@@ -4,7 +4,7 @@ import math
 
 import polars as pl
 
-from rvcast.pipeline.evaluation.scores import THIRDS
+from rvcast.pipeline.evaluation.scores import THIRDS, fewest_sessions
 from rvcast.pipeline.reporting.comparison import (
     REFERENCE,
     best_models,
@@ -15,14 +15,22 @@ from rvcast.pipeline.reporting.comparison import (
 )
 from rvcast.pipeline.reporting.fit_tables import Part, Table
 from rvcast.pipeline.workspace.settings import Book
+from rvcast.pipeline.workspace.settings.horizons import REST, Horizon
 
 _LOSS_NAMES = {"pinball": "pinball", "qlike": "QLIKE", "log_score": "log score"}
+_PAST_CLOSE = {
+    "pinball": ("pinball_ratio", ".3f"),
+    "QLIKE": ("qlike_ratio", ".3f"),
+    "DM p": ("pinball_p", ".3f"),
+    "90% band": ("coverage90", ".1%"),
+    "> q99": ("above_q99", ".1%"),
+}
 
 
 def describe_backtest(
     scores: pl.DataFrame,
     book: Book,
-    horizon: str = "rest",
+    horizon: str = REST,
     loss: str = "pinball",
     series: str | None = None,
     reference: str = REFERENCE,
@@ -45,20 +53,41 @@ def describe_backtest(
         (row["model"], *(_cell(row[name], form) for name, form in columns.values()))
         for row in comparison.iter_rows(named=True)
     ]
-    span = "to the close" if horizon == "rest" else f"over the next {horizon}"
     parts: list[Part] = [
-        f"Variance {span}. Pinball and QLIKE are ratios to {reference}; lower is better. "
-        f"The p-values are by {_LOSS_NAMES[loss]}.",
+        f"Variance {Horizon(horizon).span}. Pinball and QLIKE are ratios to {reference}; lower is "
+        f"better. The p-values are by {_LOSS_NAMES[loss]}.",
         Table(("model", *columns), models),
-        _bands(scores.filter(model=book.primary_model), book, series),
-        verdict(comparison, book.primary_model, reference),
+        _bands(scores, book, series),
+        verdict(comparison, book.model_for(horizon), reference, horizon),
     ]
-    return [*parts, best] if (best := best_models(comparison)) else parts
+    parts += filter(None, [best_models(comparison)])
+    return parts if Horizon(horizon).crosses_close else parts + _past_close(scores, book, series)
+
+
+def _past_close(scores: pl.DataFrame, book: Book, series: str | None) -> list[Part]:
+    """Tabulate adaptive's record at each horizon that crosses a close."""
+    lines: list[tuple[str, ...]] = []
+    for horizon in book.past_close:
+        if (rows := pooled(scores, book, horizon, series)).is_empty():
+            lines.append((horizon, "0"))
+            continue
+        row = compare(rows).filter(model="adaptive").row(0, named=True)
+        if row["sessions"] < fewest_sessions(horizon.sessions):
+            row["pinball_p"] = None
+        cells = (_cell(row[name], form) for name, form in _PAST_CLOSE.values())
+        lines.append((horizon, f"{row['sessions']:,}", *cells))
+    if not lines:
+        return []
+    return [
+        f"\nVariance past the close, by adaptive, against {REFERENCE}. Tests allow for overlap.",
+        Table(("horizon", "sessions", *_PAST_CLOSE), lines),
+    ]
 
 
 def _bands(scores: pl.DataFrame, book: Book, series: str | None) -> Table:
-    """Tabulate one model's coverage by horizon and by third of the session."""
-    groups = {name: pooled(scores, book, name, series) for name in ("rest", *book.horizons)}
+    """Tabulate the primary model's coverage within the session, by horizon and by third of it."""
+    scores = scores.filter(model=book.primary_model)
+    groups = {name: pooled(scores, book, name, series) for name in (REST, *book.horizon_bars)}
     if series is None:
         groups |= {f"{name}, rest": pooled(scores, book, series=name) for name in book.spreads}
     lines = []

@@ -7,15 +7,16 @@ import polars as pl
 
 from rvcast.pipeline.common.errors import UsageError
 from rvcast.pipeline.evaluation.confidence_set import SIZE, confidence_set
-from rvcast.pipeline.evaluation.scores import diebold_mariano
+from rvcast.pipeline.evaluation.scores import diebold_mariano, fewest_sessions, overlap_of
 from rvcast.pipeline.models.forecast_rows import MODELS
 from rvcast.pipeline.reporting.fit_tables import p_value
 from rvcast.pipeline.workspace.settings import Book
+from rvcast.pipeline.workspace.settings.horizons import REST, Horizon
 
 REFERENCE = "har_accrued"
 """The reference unless another is named: the strongest simple baseline."""
 LOSSES = ("pinball", "qlike", "log_score")
-FEWEST_SESSIONS = 20
+FEWEST_SESSIONS = fewest_sessions()
 """A record of fewer scored sessions is too short to judge a model by."""
 HONEST_COVERAGE = (0.87, 0.93)
 """A 90% band is about right if the share of outcomes that it holds is in this range."""
@@ -31,7 +32,7 @@ def pooled_series(book: Book, series: str | None = None) -> tuple[str, ...]:
 
 
 def pooled(
-    scores: pl.DataFrame, book: Book, horizon: str | None = "rest", series: str | None = None
+    scores: pl.DataFrame, book: Book, horizon: str | None = REST, series: str | None = None
 ) -> pl.DataFrame:
     """The rows of `scores` that a headline figure is made of. With no horizon, all are kept."""
     rows = scores.filter(pl.col("instrument").is_in(pooled_series(book, series)))
@@ -74,11 +75,12 @@ def compare(
     `pinball_ratio` and `qlike_ratio` are below 1 where it is better. `LOSS_dm` and `LOSS_p` are the
     Diebold-Mariano statistic (negative is better) and p-value, on daily mean losses. `mcs_p` is
     the p-value of the model confidence set by `loss`, on the sessions that all models share.
+    Both allow for the overlap of horizons that cross a close.
     """
     check_reference(reference, model_names(scores))
     daily = summarise(scores, "model", "session_date")
     overall = {row["model"]: row for row in summarise(scores, "model").iter_rows(named=True)}
-    names, rows = model_names(scores), []
+    names, rows, overlap = model_names(scores), [], overlap_of(scores)
     for model in names:
         row = dict(overall[model])
         pairs = daily.filter(model=model).join(daily.filter(model=reference), on="session_date")
@@ -87,7 +89,7 @@ def compare(
         for name in LOSSES:
             differences = (pairs[name] - pairs[f"{name}_right"]).to_numpy()
             row[f"{name}_dm"], row[f"{name}_p"] = diebold_mariano(
-                differences[np.isfinite(differences)]
+                differences[np.isfinite(differences)], overlap
             )
         for name in ("pinball", "qlike"):
             own, base = row[name], overall[reference][name]
@@ -96,7 +98,7 @@ def compare(
     place = pl.col("model").replace_strict({name: str(n) for n, name in enumerate(names)})
     losses = daily.with_columns(place).pivot("model", index="session_date", values=loss)
     shared = losses.sort("session_date").select(map(str, range(len(names)))).to_numpy()
-    p_values = confidence_set(shared[np.isfinite(shared).all(1)])
+    p_values = confidence_set(shared[np.isfinite(shared).all(1)], overlap)
     return pl.DataFrame(rows).with_columns(mcs_p=p_values)
 
 
@@ -117,11 +119,13 @@ def check_reference(reference: str, models: Sequence[str]) -> None:
         )
 
 
-def verdict(comparison: pl.DataFrame, model: str, reference: str = REFERENCE) -> str:
+def verdict(
+    comparison: pl.DataFrame, model: str, reference: str = REFERENCE, horizon: str = REST
+) -> str:
     """Say in two sentences whether a model beats the reference, and whether its band is honest."""
     row = comparison.row(by_predicate=pl.col("model") == model, named=True)
-    if row["sessions"] < FEWEST_SESSIONS:
-        return f"{model} has too few scored sessions for a verdict, which takes {FEWEST_SESSIONS}."
+    if row["sessions"] < (fewest := fewest_sessions(Horizon(horizon).sessions)):
+        return f"{model} has too few scored sessions for a verdict, which takes {fewest}."
     coverage, (least, most) = row["coverage90"], HONEST_COVERAGE
     band = "too narrow" if coverage < least else "too wide" if coverage > most else "about right"
     held = f"Its 90% band held {coverage:.1%} of outcomes: {band}."

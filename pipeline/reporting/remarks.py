@@ -1,6 +1,6 @@
 """The sentences that go with a forecast: its events, its drivers, and what is amiss with it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from functools import partial
 from typing import Any
@@ -12,6 +12,7 @@ from rvcast.pipeline.market.doubts import NO_DOUBTS, Doubts
 from rvcast.pipeline.models.constants.inputs import DRIVERS
 from rvcast.pipeline.models.history import MIN_SESSIONS
 from rvcast.pipeline.workspace.settings import Book
+from rvcast.pipeline.workspace.settings.horizons import PAST_CLOSE, REST, Horizon
 
 DRIVER_NAMES = dict(
     zip(
@@ -62,8 +63,22 @@ def on_liouvilles_bands(activity_method: str | None, book: Book) -> str | None:
 
     Such a table shows the shorter horizons of the primary model alone.
     """
-    wide = book.primary_model == "liouville" and book.horizons
+    wide = book.primary_model == "liouville" and book.horizon_bars
     return narrow_bands(activity_method) or (WIDE_BANDS if wide else None)
+
+
+def cut_horizons(book: Book, names: Iterable[str] = ()) -> Iterator[str]:
+    """Warn of each length that is more than a session holds, and so always ends at the close.
+
+    The horizons are these `names`, or else the book's.
+    """
+    for name in names or book.horizons:
+        if Horizon(name).minutes > book.bars_per_session * book.bar_minutes:
+            yield (
+                f'The horizon "{name}" is longer than a session, so it ends at today\'s close, as '
+                '"rest" does. To look past the close, use "open", or a number of sessions such as '
+                '"5d".'
+            )
 
 
 def cautions(
@@ -88,4 +103,13 @@ def cautions(
         yield (
             f"Young: there are few sessions in the last year of {_some(counts)}, so the forecast "
             "borrows from the rest of the book, and its bands are wider."
+        )
+    within = rows.filter(horizon=REST, status="young")["instrument"].to_list()
+    later = rows.filter(
+        pl.col("horizon").is_in(PAST_CLOSE), ~pl.col("instrument").is_in(within), status="young"
+    )
+    if horizons := later["horizon"].unique(maintain_order=True).to_list():
+        yield (
+            f"Young: the history is short for {_some(horizons)}, so those forecasts lean on what "
+            "is usual in other markets, and their bands are wider. Ingest more history."
         )

@@ -9,6 +9,7 @@ from rvcast.pipeline.models.risk.checkpoint import SCALES, CheckpointRisk
 from rvcast.pipeline.models.risk.holdings import Holdings
 from rvcast.pipeline.models.risk.sizing import whole_lots
 from rvcast.pipeline.reporting.fit_tables import Part, Table
+from rvcast.pipeline.workspace.settings.horizons import PAST_CLOSE, REST, Horizon
 
 _MOST_CONTRIBUTIONS, _MOST_POSITIONS = 12, 60
 _MOST_PORTFOLIOS_IN_FULL = 6
@@ -29,25 +30,32 @@ _LIMITED = {
 
 
 def describe_risk(law: CheckpointRisk, holdings: Holdings, limit: float | None) -> list[Part]:
-    """Describe some portfolios. With many, only their figures to the close are given."""
+    """Describe some portfolios. With many, the horizons that end before the close are left out."""
     rows, held = law.risk(holdings, limit), holdings.held
-    to_close, in_full = rows.filter(horizon="rest"), len(held) <= _MOST_PORTFOLIOS_IN_FULL
+    to_close, in_full = rows.filter(horizon=REST), len(held) <= _MOST_PORTFOLIOS_IN_FULL
+    from_close = rows.filter(pl.col("horizon").is_in([REST, *PAST_CLOSE]))
     currencies = set(held.currencies)
     money = "each portfolio's own currency" if len(currencies) > 1 else currencies.pop()
     parts: list[Part] = [
         f"Profits if the positions are held, in {money or 'their own currency'}.",
         _understood(holdings),
-        _profits(rows if in_full else to_close),
+        _profits(rows if in_full else from_close),
     ]
     if in_full and any(len(own) > 1 for own in to_close["contributions"]):
         parts.append(_contributions(to_close))
     if limit is not None:
-        parts += _scales(law, holdings, to_close, limit)
+        parts += _scales(law, holdings, from_close, limit)
     return [
         *parts,
         "The shortfall is the mean of the worst 2.5%. The worst 1% and 5% are those of the lowest "
-        "point on the way. Nights and gaps are left out.",
+        f"point on the way. {_nights(law)}",
     ]
+
+
+def _nights(law: CheckpointRisk) -> str:
+    if not (later := [horizon for horizon in law.labels.horizons if horizon.crosses_close]):
+        return "Nights and gaps are left out: for those, add --horizon open."
+    return f"Nights, weekends and breaks count only in {', '.join(later)}, and a roll never does."
 
 
 def _amount(value: float, largest: float) -> str:
@@ -104,13 +112,20 @@ def _contributions(rows: pl.DataFrame) -> Table:
 def _scales(law: CheckpointRisk, holdings: Holdings, rows: pl.DataFrame, limit: float) -> list[str]:
     lines = []
     for row in rows.iter_rows(named=True):
-        name = row["portfolio"]
+        name, horizon = row["portfolio"], Horizon(row["horizon"])
+        if row["scale"] is None and horizon.crosses_close:
+            continue
         if row["scale"] is None:
             lines.append(f"{name} has no risk, so no scale reaches the limit.")
             continue
-        lines.append(f"For a limit of {_amount(limit, limit)}:")
-        for column, figure in SCALES.items():
-            lots = whole_lots(law.law, holdings, name, figure, row[column], limit)
+        if horizon.crosses_close:
+            aims = {"scale": f"a 1% chance of losing it {horizon.span.replace('to', 'by', 1)}"}
+        else:
+            aims = {column: _LIMITED[figure] for column, figure in SCALES.items()}
+            lines.append(f"For a limit of {_amount(limit, limit)}:")
+        for column, aim in aims.items():
+            place = law.labels.horizons.index(horizon)
+            lots = whole_lots(law.law, holdings, name, SCALES[column], row[column], limit, place)
             listed = first_few(
                 [f"{leg} {count:+,}" for leg, count in lots or ()], _MOST_CONTRIBUTIONS
             )
@@ -120,5 +135,5 @@ def _scales(law: CheckpointRisk, holdings: Holdings, rows: pl.DataFrame, limit: 
                 else " No whole lot fits."
             )
             scale = _amount(row[column], row[column])
-            lines.append(f"  Scale {name} by {scale} for {_LIMITED[figure]}.{in_lots * bool(lots)}")
+            lines.append(f"  Scale {name} by {scale} for {aim}.{in_lots * bool(lots)}")
     return [*lines, ""]

@@ -42,6 +42,7 @@ timezone = "Europe/London"
 hours = ["09:00-17:00"]
 calendars = ["XLON", "XEUR"]
 checkpoint_every = "{every}"
+horizons = ["30m", "60m", "open", "1d", "5d"]
 spreads = {{ pair = {{ FTSE = 1.0, DAX = -1.0 }} }}
 positions = "positions.csv"
 """

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date, datetime
 from typing import Literal
 
@@ -26,6 +26,7 @@ from rvcast.pipeline.store.derive import book_columns
 from rvcast.pipeline.store.files import StoreFiles
 from rvcast.pipeline.store.history import spec_of
 from rvcast.pipeline.store.lock import task_lock
+from rvcast.pipeline.store.outcomes import Due, fill_outcomes
 from rvcast.pipeline.store.risk import RISK_TABLES
 from rvcast.pipeline.store.transaction import transaction
 from rvcast.pipeline.store.writer import Store
@@ -158,6 +159,7 @@ class Batch:
             with transaction(self._workspace, urgent=self._urgent) as store:
                 issued = _on_record(store, requests)  # Another process may have been quicker.
                 add_checkpoints(store, (self._drafts[r][0] for r in requests if r not in issued))
+                issued |= self._with_outcomes(store, [r for r in requests if r not in issued])
         except StoreError:
             raise
         except Exception as error:  # The store has refused one book's rows, and does not say whose.
@@ -169,6 +171,17 @@ class Batch:
         else:
             self.results |= {request: self._issued(request, "stored") for request in requests}
             self.results |= issued
+
+    def _with_outcomes(self, store: Store, requests: list[Request]) -> dict[Request, Issued]:
+        """Fill in the outcomes that are already known, as for a checkpoint of the past."""
+        due: dict[str, Due] = {}
+        for request in sorted(requests, key=lambda request: request.checkpoint):
+            since = due[request.book].since if request.book in due else request.checkpoint
+            due[request.book] = Due(self._workspace.book(request.book), since, request.session.date)
+        if not due or not fill_outcomes(store, due):
+            return {}
+        rows = read_checkpoints(store, [request.key for request in requests])
+        return {r: replace(self._issued(r, "stored"), rows=rows[r.key]) for r in requests}
 
     def _issued(self, request: Request, outcome: Outcome) -> Issued:
         tables, warnings = self._drafts[request]

@@ -8,6 +8,7 @@ import numpy as np
 from rvcast.pipeline.common.digest import digest
 from rvcast.pipeline.common.errors import RvcastError
 from rvcast.pipeline.market import clock
+from rvcast.pipeline.models.ahead.calendar import last_session
 from rvcast.pipeline.models.book import FIT_ERRORS
 from rvcast.pipeline.models.fitting import learner_for
 from rvcast.pipeline.models.packing import MODEL_VERSION, pack, unpack
@@ -88,6 +89,7 @@ def fit_book(
 def _keys(store: Store, name: str, book: Book, spec: Spec, day: date) -> tuple[str, str]:
     """Digest the settings that a fit depends on, and then its history and events."""
     settings = digest(MODEL_VERSION, book.model_dump_json(exclude=_NOT_FITTED), book.on(day).hours)
-    midnight = clock.micros(datetime.combine(day + timedelta(days=1), time(), book.zone))
+    last = last_session(book, day, book.past_close).date if book.past_close else day
+    midnight = clock.micros(datetime.combine(last + timedelta(days=1), time(), book.zone))
     events = [tuple(event) for event in spec.scheduled if event.time < midnight]
     return settings, digest(history_key(store, name, day), events)

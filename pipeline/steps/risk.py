@@ -1,5 +1,6 @@
 """Answer questions of risk from a workspace, and keep the live record of the answers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import cached_property
@@ -22,6 +23,7 @@ from rvcast.pipeline.store.recency import latest_bar
 from rvcast.pipeline.store.spans import Spans
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.settings import Book
+from rvcast.pipeline.workspace.settings.horizons import DAY, REST
 
 
 @dataclass(frozen=True)
@@ -53,30 +55,43 @@ class Valuation:
 
 
 def value_at(
-    workspace: Workspace, name: str, listed: Listed, at: datetime | None, *, preview: bool = False
+    workspace: Workspace,
+    name: str,
+    listed: Listed,
+    at: datetime | None,
+    *,
+    preview: bool = False,
+    horizons: Sequence[str] = (),
 ) -> Valuation:
-    """Value some entries at the checkpoint that `risk_at` finds."""
-    source = risk_at(workspace, name, at, preview=preview)
+    """Value some entries at the checkpoint that `risk_at` finds, over these `horizons` too."""
+    needed = [horizon for horizon in horizons if horizon not in (REST, DAY)]
+    source = risk_at(
+        workspace.with_horizons(name, needed), name, at, preview=preview, needed=needed
+    )
     return Valuation(source, held_at(workspace, name, listed, source.law.checkpoint))
 
 
 def risk_at(
-    workspace: Workspace, name: str, at: datetime | None = None, *, preview: bool = False
+    workspace: Workspace,
+    name: str,
+    at: datetime | None = None,
+    *,
+    preview: bool = False,
+    needed: Sequence[str] = (),
 ) -> SourcedLaw:
     """Return the law of returns at the last grid time up to `at`, or at the latest.
 
     A checkpoint that was issued for the book as it is now answers from its record, unless this is
-    a `preview`. Any other is computed, after a fit if need be, and is not stored.
+    a `preview` or it lacks a `needed` horizon. Any other is computed, after a fit if need be, and
+    is not stored.
     """
     book = workspace.book(name)
     session, checkpoint = grid_time(name, book, at or _latest(workspace, name))
     with reading(workspace.root) as reader:
         rows = stored.read_risk_laws(reader, name, checkpoint)
-        issued = (
-            rows.filter(horizon="rest").select("instruments", "horizon_end", "last_step").rows()
-        )
+        issued = rows.filter(horizon=REST).select("instruments", "horizon_end", "last_step").rows()
         fits = issued == [(list(book.instruments), session.closes, len(session.ends))]
-        if fits and not preview:
+        if fits and not preview and set(needed) <= set(rows["horizon"]):
             aggregation = stored.read_aggregation(reader, rows["fit_id"][0])
             return SourcedLaw(CheckpointRisk.from_rows(rows, aggregation), from_record=True)
     made = issue(workspace, name, checkpoint, preview=True)

@@ -30,6 +30,7 @@ from rvcast.pipeline.store.reader import Reader, reading
 from rvcast.pipeline.store.risk import read_aggregation, read_risk_laws
 from rvcast.pipeline.store.stored_forecast import find_forecast
 from rvcast.pipeline.workspace.folder import Workspace
+from rvcast.pipeline.workspace.settings.horizons import DAY, PAST_CLOSE, REST
 
 _ROWS_AT_ONCE = 1_000_000
 
@@ -102,7 +103,7 @@ def scenarios_of(
         fitted = laws.read_activity(reader, forecast.fit_id)
         curves = laws.read_curves(reader, name, forecast.checkpoint)
         returns = _law_of_returns(reader, forecast) if prices else None
-    rest = rows.filter(horizon="rest")
+    rest = rows.filter(horizon=REST)
     book = workspace.book(name).on(rest["session_date"][0])
     session = session_on(workspace.book(name), rest["session_date"][0])
     cells = np.column_stack([fitted[instrument] for instrument in forecast.instruments])
@@ -116,7 +117,7 @@ def scenarios_of(
     # Where a feed lags, the steps not yet seen are simulated too.
     unseen = np.arange(len(session.ends))[:, None] >= rest["seen_steps"].to_numpy()
     used = np.cumsum(cells[session.slots] * unseen, axis=0)
-    own_rows = rows.filter(pl.col("horizon") != "day").partition_by("instrument")
+    own_rows = rows.filter(~pl.col("horizon").is_in([DAY, *PAST_CLOSE])).partition_by("instrument")
     if curves and forecast.model == "adaptive":
         progress = [_along(curves[series], len(used)) for series in forecast.instruments]
     else:
@@ -149,7 +150,7 @@ def _paced(used: Floats, horizons: pl.DataFrame) -> Floats:
 
     The paper's clock needs no bending. An adaptive forecast that was stored without a curve does.
     """
-    whole = horizons.filter(horizon="rest")["mean"][0]
+    whole = horizons.filter(horizon=REST)["mean"][0]
     shorter = horizons.filter(pl.col("last_step") < len(used)).sort("last_step")
     shares = np.maximum.accumulate(np.minimum(shorter["mean"].to_numpy() / whole, 1))
     marks = used[shorter["last_step"].to_numpy() - 1]

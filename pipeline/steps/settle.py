@@ -15,9 +15,11 @@ from rvcast.pipeline.store.risk import replace_live_risk_scores
 from rvcast.pipeline.store.scores import replace_live_scores
 from rvcast.pipeline.store.transaction import snapshot, transaction
 from rvcast.pipeline.workspace.folder import Workspace
+from rvcast.pipeline.workspace.settings import Book
 
 # Late and revised bars change outcomes, so recent sessions are scored again.
 _RESCORED = timedelta(days=7)
+_HOLIDAYS = 21  # The most days by which closures are expected to lengthen a horizon.
 
 
 def settle(workspace: Workspace, name: str, day: date, now: datetime | None = None) -> pl.DataFrame:
@@ -30,13 +32,14 @@ def settle_books(
 ) -> dict[str, pl.DataFrame]:
     """Settle a session of each of these books, and return each session's rows of `scores`.
 
+    Earlier forecasts whose horizons have ended since are scored too, under their own sessions.
     Only scheduled forecasts count toward the live record. The store is not locked while they are
     scored, nor while the backup is copied.
     """
     if not days:
         return {}
     books = {name: workspace.book(name) for name in days}
-    recent = {name: (day - _RESCORED, day) for name, day in days.items()}
+    recent = {name: (day - _RESCORED - _reach(books[name]), day) for name, day in days.items()}
     with transaction(workspace) as store:
         close_books(store, books, now or clock.now())
     with snapshot(workspace) as store:
@@ -47,6 +50,12 @@ def settle_books(
         replace_live_risk_scores(store, recent, risk_scores)
     renew_backup(workspace.root)
     return {name: scores[name].filter(session_date=day) for name, day in days.items()}
+
+
+def _reach(book: Book) -> timedelta:
+    """Bound the time that the book's longest horizon takes to end, holidays included."""
+    nights = max((horizon.nights for horizon in book.past_close), default=0)
+    return timedelta(days=7 * nights // len(book.weekdays) + _HOLIDAYS) if nights else timedelta()
 
 
 def _score(rows: pl.DataFrame) -> pl.DataFrame:

@@ -69,9 +69,10 @@ def book_columns(name: str, book: Book) -> dict[str, pl.Expr]:
 
     Pass `book.on(day)`, since the hours may differ from day to day.
     """
+    in_trading_time = book.sessions_per_year * book.bars_per_session
     return {
         "book": pl.lit(name),
-        "steps_per_year": pl.lit(book.sessions_per_year * book.bars_per_session),
+        "steps_per_year": pl.col("steps_per_year").fill_null(in_trading_time),
         "definition": pl.col("instrument").replace_strict(book.series, definitions(book)),
     }
 

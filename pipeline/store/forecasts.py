@@ -9,6 +9,7 @@ from rvcast.pipeline.market.outcomes import outcomes_of
 from rvcast.pipeline.store.spans import Spans, by_book, within
 from rvcast.pipeline.store.writer import Store
 from rvcast.pipeline.workspace.settings import Book
+from rvcast.pipeline.workspace.settings.horizons import PAST_CLOSE
 
 
 def definitions(book: Book) -> list[str]:
@@ -29,6 +30,7 @@ def fill_actuals(
     """Bring the outcomes of these sessions into line with `rows`, their grid, which has `book`.
 
     A forecast whose definition is not among its book's `current` ones keeps the outcome it has.
+    Horizons past the close are left to `fill_outcomes`.
     """
     forecasts = store.frame(
         "SELECT rowid AS row_id, book, session_date, checkpoint, instrument, horizon, horizon_end, "
@@ -41,6 +43,7 @@ def fill_actuals(
     fresh = outcomes_of(forecasts.with_columns(series), rows.with_columns(series))
     known = [f"{name}\n{each}" for name, listed in current.items() for each in listed]
     is_current = pl.concat_str("book", "definition", separator="\n").is_in(known)
+    is_current &= ~pl.col("horizon").is_in(PAST_CLOSE)
     outcome = pl.when(is_current).then(pl.Series(fresh, nan_to_null=True)).otherwise("actual")
     # A checkpoint is published as a whole, so all of its rows are stamped if one changes.
     changed = forecasts.with_columns(outcome=outcome).filter(

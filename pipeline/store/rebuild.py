@@ -17,6 +17,7 @@ from rvcast.pipeline.market.sessions import dates, session_on, usual_hours
 from rvcast.pipeline.store import grid as stored_grid
 from rvcast.pipeline.store.bars import most_bars_in_a_day, read_bars
 from rvcast.pipeline.store.forecasts import definitions, fill_actuals
+from rvcast.pipeline.store.outcomes import Due, fill_outcomes
 from rvcast.pipeline.store.writer import Store
 from rvcast.pipeline.workspace.settings import Book
 
@@ -52,6 +53,7 @@ def rebuild(
         progress(f"Building the {whose}", done, days)
         _rebuild_together(store, pieces, now)
         done += sum(piece.days for piece in pieces)
+    fill_outcomes(store, {s.name: Due(s.book, _bar_times(s)[0], s.last) for s in stretches})
     progress(f"Building the {whose}", days, days)
 
 

@@ -11,6 +11,7 @@ from rvcast.pipeline.models.joint_forecast import StoredForecast
 from rvcast.pipeline.store import laws
 from rvcast.pipeline.store.reader import Reader, reading
 from rvcast.pipeline.workspace.folder import Workspace
+from rvcast.pipeline.workspace.settings.horizons import REST
 
 
 def load_forecast(
@@ -19,7 +20,7 @@ def load_forecast(
     checkpoint: str | datetime | None = None,
     *,
     model: str | None = None,
-    horizon: str = "rest",
+    horizon: str = REST,
     spread: str | None = None,
 ) -> StoredForecast:
     """Load the joint law of a stored forecast.
@@ -55,12 +56,15 @@ def find_forecast(
     name: str,
     checkpoint: str | datetime | None,
     model: str | None,
-    horizon: str = "rest",
+    horizon: str = REST,
     spread: str | None = None,
 ) -> tuple[StoredForecast, pl.DataFrame]:
     """Find the law, and its model's rows of `forecasts`, in the order of its instruments."""
     book = workspace.book(name)
-    at, model = _stored_checkpoint(reader, workspace, name, checkpoint), model or book.primary_model
+    at, model = (
+        _stored_checkpoint(reader, workspace, name, checkpoint),
+        model or book.model_for(horizon),
+    )
     stored, rows = laws.read_laws(reader, name, at), laws.read_rows(reader, name, at, model)
     forecast = StoredForecast.from_rows(name, book, at, stored, rows, model, horizon, spread)
     names = pl.DataFrame({"instrument": forecast.instruments})

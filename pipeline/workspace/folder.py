@@ -1,6 +1,7 @@
 """A workspace: a folder with `rvcast.toml`, under which all state lives."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -42,3 +43,12 @@ class Workspace:
                 + did_you_mean(name, books)
             )
         return books[name]
+
+    def with_horizons(self, name: str, horizons: Iterable[str]) -> Self:
+        """Give one book more horizons, for as long as this object is used."""
+        try:
+            book = self.book(name).with_horizons(horizons)
+        except ValueError as error:
+            raise UsageError(f"--horizon: {str(error).removeprefix('horizons: ')}") from None
+        books = {**self.settings.books, name: book}
+        return replace(self, settings=self.settings.model_copy(update={"books": books}))

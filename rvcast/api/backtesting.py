@@ -23,6 +23,7 @@ from rvcast.pipeline.reporting.risk_record import describe_risk_record
 from rvcast.pipeline.sources.positions.given import Amounts
 from rvcast.pipeline.store.history import spec_of
 from rvcast.pipeline.workspace.settings import Book
+from rvcast.pipeline.workspace.settings.horizons import REST
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,7 +72,7 @@ class Backtest(Result):
         return replace(self, scores=views.scores(scores), _scored=scored)
 
     def comparison(
-        self, horizon: str = "rest", series: str | None = None, reference: str = REFERENCE
+        self, horizon: str = REST, series: str | None = None, reference: str = REFERENCE
     ) -> pl.DataFrame:
         """Give each model's mean losses, their ratios to the reference's, and tests of them.
 
@@ -90,7 +91,7 @@ class Backtest(Result):
         return compare(self._pooled(horizon, series), reference, self._loss(horizon, series))
 
     def summary(
-        self, horizon: str = "rest", series: str | None = None, reference: str = REFERENCE
+        self, horizon: str = REST, series: str | None = None, reference: str = REFERENCE
     ) -> Summary:
         """Describe the `comparison`, the bands, what was left out, and the risk."""
         days, loss = self._pooled(horizon, series)["session_date"], self._loss(horizon, series)
@@ -104,7 +105,7 @@ class Backtest(Result):
             ],
         )
 
-    def plot(self, horizon: str = "rest", reference: str = REFERENCE) -> Any:
+    def plot(self, horizon: str = REST, reference: str = REFERENCE) -> Any:
         """Draw each model's loss against the reference's, and its coverage, with Plotly."""
         from rvcast.monitor.figures.notebook import backtest_plot
 
@@ -115,7 +116,7 @@ class Backtest(Result):
         if rows.is_empty():
             raise UsageError(
                 f'Nothing was scored for the horizon "{horizon}" of {series or "the instruments"}. '
-                f"The horizons are {', '.join(('rest', *self.book.horizons))}, and the series "
+                f"The horizons are {', '.join(self.book.scored_horizons)}, and the series "
                 f"{', '.join(self.book.series)}."
             )
         return rows

@@ -18,12 +18,14 @@ from rvcast.pipeline.common.digest import digest
 from rvcast.pipeline.common.errors import RvcastError, UsageError
 from rvcast.pipeline.common.user_warning import warn
 from rvcast.pipeline.market import clock
+from rvcast.pipeline.market.continuous import ContinuousSeries
 from rvcast.pipeline.market.earlier import MEMORY
 from rvcast.pipeline.market.grid import Dates, Grid
 from rvcast.pipeline.market.rows import book_rows
 from rvcast.pipeline.market.sessions import next_session, sessions, sessions_between
 from rvcast.pipeline.market.times import grid_time, local, parse_date, parse_time
 from rvcast.pipeline.models import book as models
+from rvcast.pipeline.models.ahead.calendar import last_session
 from rvcast.pipeline.models.condition import condition
 from rvcast.pipeline.models.daily_inference import infer
 from rvcast.pipeline.models.fitting import learner_for
@@ -35,7 +37,7 @@ from rvcast.pipeline.reporting.fit_tables import (
     describe_paper,
     fitted_sessions,
 )
-from rvcast.pipeline.reporting.remarks import cautions
+from rvcast.pipeline.reporting.remarks import cautions, cut_horizons
 from rvcast.pipeline.store.history import spec_of
 from rvcast.pipeline.store.recency import OLD_SESSIONS
 from rvcast.pipeline.workspace.settings import Book
@@ -152,19 +154,27 @@ class Fit(Result):
         given = bars_of(recent, book, options)
         session, checkpoint = grid_time(views.NAME, book, self._time(given, at))
         self._check_serves(session.date)
-        grid = self._grid_until(given, session.date)
+        final = last_session(book, session.date, book.all_horizons).date
+        with_outcomes = self._grid_until(given, final)
+        grid = with_outcomes.filter(pl.col("session_date") <= session.date)
         today = grid.filter(session_date=session.date)
         served, row = self._serving(
             grid.filter(pl.col("session_date") < session.date), session.date
         )
         returns = Grid.from_rows(today, [session.date], session.slots, book.series)
         tables = condition(served, self._spec, returns, session, checkpoint)
-        for caution in cautions(tables["forecasts"], row["adaptive_series"]):
+        for caution in (
+            *cautions(tables["forecasts"], row["adaptive_series"]),
+            *cut_horizons(book),
+        ):
             warn(caution)
         path = views.path_until(today, checkpoint)
-        outcomes = views.price_outcomes(returns, self._spec, session.steps_done(checkpoint))
-        prices = Prices.of(book, grid, [self._expiries, given], options, session.date)
-        return Forecast.of(book, checkpoint, tables, served, row, path, outcomes, prices, returns)
+        recent = with_outcomes.filter(pl.col("session_date") >= session.date - _LONGEST_CLOSURE)
+        series = ContinuousSeries.of(recent, book.spreads)
+        # The outcome of an expiry past the close needs its later bars too.
+        day = None if book.past_close else session.date
+        prices = Prices.of(book, grid, [self._expiries, given], options, day)
+        return Forecast.of(book, checkpoint, tables, served, row, path, prices, series)
 
     def _time(self, bars: pl.DataFrame, at: str | datetime | None) -> datetime:
         if at is None:

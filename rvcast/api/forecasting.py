@@ -11,22 +11,28 @@ import polars as pl
 from rvcast.api import views
 from rvcast.api.display import Result, Summary
 from rvcast.api.positions import Prices
-from rvcast.pipeline.common.arrays import Floats
+from rvcast.pipeline.common.arrays import Floats, Ints
 from rvcast.pipeline.common.errors import UsageError
 from rvcast.pipeline.common.user_warning import warn
-from rvcast.pipeline.evaluation.risk_outcomes import portfolio_outcomes
-from rvcast.pipeline.market.grid import Grid
-from rvcast.pipeline.market.times import grid_time, local
+from rvcast.pipeline.evaluation.risk_outcomes import portfolio_outcomes, price_outcomes
+from rvcast.pipeline.market.continuous import ContinuousSeries
+from rvcast.pipeline.market.outcomes import with_later_outcomes
+from rvcast.pipeline.market.times import local
 from rvcast.pipeline.models import book as models
 from rvcast.pipeline.models.joint_forecast import StoredForecast
-from rvcast.pipeline.models.origins import Origins
 from rvcast.pipeline.models.risk.checkpoint import CheckpointRisk
-from rvcast.pipeline.reporting.fit_tables import Part, Table
-from rvcast.pipeline.reporting.readout import readout
-from rvcast.pipeline.reporting.remarks import cautions, events_line, on_liouvilles_bands
+from rvcast.pipeline.reporting.fit_tables import Part
+from rvcast.pipeline.reporting.readout import readout_tables, units
+from rvcast.pipeline.reporting.remarks import (
+    cautions,
+    cut_horizons,
+    events_line,
+    on_liouvilles_bands,
+)
 from rvcast.pipeline.sources.positions.amounts import parse_amount
 from rvcast.pipeline.sources.positions.given import Amounts
 from rvcast.pipeline.workspace.settings import Book
+from rvcast.pipeline.workspace.settings.horizons import REST
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,9 +56,9 @@ class Forecast(Result):
     _risk: CheckpointRisk
     _fit_row: Mapping[str, Any]
     _path: pl.DataFrame
-    _outcomes: pl.DataFrame
     _prices: Prices
-    _today: Grid
+    _series: ContinuousSeries
+    _seen: Ints  # (1, n) the steps that each instrument had seen
 
     @classmethod
     def of(
@@ -63,44 +69,49 @@ class Forecast(Result):
         fit: models.Fit,
         fit_row: Mapping[str, Any],
         path: pl.DataFrame,
-        outcomes: pl.DataFrame,
         prices: Prices,
-        today: Grid,
+        series: ContinuousSeries,
     ) -> Self:
         """Gather the tables that conditioning a fit gives."""
         return cls(
             book,
             checkpoint.astimezone(book.zone),
-            views.forecasts(tables["forecasts"], book, pl.lit(fit_row["fit_id"]), "manual"),
+            views.forecasts(
+                with_later_outcomes(tables["forecasts"], series),
+                book,
+                pl.lit(fit_row["fit_id"]),
+                "manual",
+            ),
             views.forecast_curve(tables["curves"]),
             views.forecast_drivers(tables["curves"]),
             tables["laws"].to_dicts(),
             CheckpointRisk.from_rows(tables["risk_laws"], fit.risk.parameters.aggregation),
             {key: fit_row[key] for key in ("events", "adaptive_series", "activity_method")},
             path,
-            outcomes,
             prices,
-            today.series(slice(len(book.instruments))),
+            series,
+            np.array(tables["risk_laws"]["seen_steps"][:1].to_list()),
         )
 
     def law(
-        self, horizon: str = "rest", model: str | None = None, spread: str | None = None
+        self, horizon: str = REST, model: str | None = None, spread: str | None = None
     ) -> StoredForecast:
         """Give the joint law of the instruments' RVs, as `load_forecast` does.
 
         Args:
             horizon: "rest", "day", or one of the book's `horizons`.
-            model: "adaptive" or "liouville". By default it is the book's primary model.
+            model: "adaptive" or "liouville". By default it is the book's primary model, and past
+                the close adaptive, which alone goes there.
             spread: One of the book's spreads, which has a law of its own.
 
         Example:
             >>> noon.law().sample(10_000, rng=1)
         """
-        model = model or self.book.primary_model
+        model = model or self.book.model_for(horizon)
         which = self._laws, self.table.filter(model=model), model, horizon, spread
         return StoredForecast.from_rows(views.NAME, self.book, self.checkpoint, *which)
 
-    def covariance(self, horizon: str = "rest") -> Floats:
+    def covariance(self, horizon: str = REST) -> Floats:
         """Give the covariance matrix of the log returns, in the order of `book.instruments`."""
         return self._risk.covariance(horizon)
 
@@ -112,10 +123,9 @@ class Forecast(Result):
     @property
     def prices(self) -> pl.DataFrame:
         """The rows of `forecast_prices`: each price's range by horizon, and its outcome."""
-        key = ["horizon", "instrument"]
-        return views.of_checkpoint(
-            self._risk.prices().join(self._outcomes, key, maintain_order="left")
-        )
+        labels, key = self._risk.labels, ["horizon", "instrument"]
+        outcomes = views.price_outcomes(price_outcomes(self._series, labels, self._seen), labels)
+        return views.of_checkpoint(self._risk.prices().join(outcomes, key, maintain_order="left"))
 
     def risk(
         self,
@@ -149,32 +159,19 @@ class Forecast(Result):
         holdings = self._risk.holdings(held)
         for remark in dict.fromkeys(text for own in holdings.remarks() for text in own):
             warn(remark)
-        session, _ = grid_time(views.NAME, self.book, self.checkpoint)
-        step, lengths = np.array([session.steps_done(self.checkpoint)]), self._risk.law.steps[0, 1:]
-        origins = Origins.at(self._today, step, tuple(lengths))
-        outcomes = portfolio_outcomes(self._today, origins, session.ends[None], holdings)
+        outcomes = portfolio_outcomes(self._series, holdings, self._seen)
         return views.portfolio_risk(self._risk.risk(holdings, limit, outcomes))
 
     def summary(self) -> Summary:
         """Give the forecasts as annualised volatilities, as `rvcast forecast` does."""
-        book, lines = self.book, readout(self.table, self.book)
-        parts: list[Part] = [
-            "Volatility is annualised. A move is one standard deviation over the horizon."
-        ]
+        book = self.book
+        parts: list[Part] = [units(book)]
         if events := events_line(self._fit_row["events"], book, self.checkpoint):
             parts.append(events)
-        columns = [name for name in list(lines[0])[4:] if any(line[name] for line in lines)]
-        for model in dict.fromkeys(line["model"] for line in lines):
-            shown = [
-                (line["instrument"], line["horizon"], *(line[name] for name in columns))
-                for line in lines
-                if line["model"] == model
-                and (model == book.primary_model or line["horizon"] == "rest")
-            ]
-            parts.append(Table((model, "horizon", *columns), shown))
+        parts += readout_tables(self.table, book).values()
         if bands := on_liouvilles_bands(self._fit_row["activity_method"], book):
             parts.append(bands)
-        parts += cautions(self.table, self._fit_row["adaptive_series"])
+        parts += [*cautions(self.table, self._fit_row["adaptive_series"]), *cut_horizons(book)]
         return Summary(f"Forecast at {local(self.checkpoint, book)} {book.timezone}", parts)
 
     def plot(self, model: str | None = None, show: str | list[str] | None = None) -> Any:

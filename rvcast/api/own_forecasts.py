@@ -11,6 +11,7 @@ from rvcast.pipeline.common.user_warning import warn
 from rvcast.pipeline.models.forecast_rows import QUANTILES
 from rvcast.pipeline.reporting.comparison import REFERENCE
 from rvcast.pipeline.workspace.settings import Book
+from rvcast.pipeline.workspace.settings.horizons import REST
 
 KEY = ("checkpoint", "instrument", "horizon")
 # A mean that is typically this many times the outcome, or that small a part, is in another unit.
@@ -67,9 +68,7 @@ def _checked(frame: pl.DataFrame, book: Book) -> pl.DataFrame:
     frame = frame.select(
         time.dt.convert_time_zone("UTC").dt.cast_time_unit("us"),
         pl.col("instrument").cast(pl.String),
-        pl.col("horizon").cast(pl.String)
-        if "horizon" in frame
-        else pl.lit("rest").alias("horizon"),
+        pl.col("horizon").cast(pl.String) if "horizon" in frame else pl.lit(REST).alias("horizon"),
         pl.col(numbers).cast(pl.Float64).fill_nan(None),
     ).drop_nulls()
 

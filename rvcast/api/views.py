@@ -6,13 +6,11 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from rvcast.pipeline.evaluation.risk_outcomes import simple_returns
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.market.grid import Grid
+from rvcast.pipeline.market.continuous import Outcomes
 from rvcast.pipeline.models.constants.inputs import DRIVERS
 from rvcast.pipeline.models.forecast_rows import QUANTILES
-from rvcast.pipeline.models.origins import Origins
-from rvcast.pipeline.models.spec import Spec
+from rvcast.pipeline.models.risk.labels import Labels
 from rvcast.pipeline.steps.backtest import by_hours
 from rvcast.pipeline.store.derive import book_columns
 from rvcast.pipeline.workspace.folder import Workspace
@@ -46,6 +44,7 @@ def daily_rv(rows: pl.DataFrame) -> pl.DataFrame:
         pl.col("last_contract").replace("", None).alias("contract"),
         *("is_spread", "steps", "steps_observed", "medrv", "minrv", "jump_z", "jump_p_value"),
         *("rv_subsampled", "realized_kernel"),
+        overnight_return="gap",
     ).sort("session_date", maintain_order=True)
 
 
@@ -57,16 +56,13 @@ def path_until(rows: pl.DataFrame, checkpoint: datetime) -> pl.DataFrame:
     )
 
 
-def price_outcomes(today: Grid, spec: Spec, steps_done: int) -> pl.DataFrame:
-    """Make the outcomes of `forecast_prices` from a session's grid. Unknown ones are null."""
-    today, horizons = today.series(spec.groups[0]), ("rest", *spec.horizon_names)
-    origins = Origins.at(today, np.array([steps_done]), spec.horizons)
-    [returns] = simple_returns(today, origins)
+def price_outcomes(found: Outcomes, labels: Labels) -> pl.DataFrame:
+    """Make the outcomes of `forecast_prices` from one checkpoint's. Unknown ones are null."""
     columns = {
-        "horizon": np.repeat(horizons, len(spec.instruments)),
-        "instrument": np.tile(spec.instruments, len(horizons)),
-        "actual": np.where(np.isnan(returns), np.nan, today.prices[0, origins.end[0]]).ravel(),
-        "actual_return": returns.ravel(),
+        "horizon": np.repeat(labels.horizons, len(labels.instruments)),
+        "instrument": np.tile(labels.instruments, len(labels.horizons)),
+        "actual": found.price.ravel(),
+        "actual_return": np.expm1(found.log_return).ravel(),
     }
     return pl.DataFrame(columns, nan_to_null=True)
 

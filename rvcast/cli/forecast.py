@@ -1,5 +1,6 @@
 """`rvcast forecast`."""
 
+from collections.abc import Sequence
 from datetime import timedelta
 from functools import partial
 from typing import TYPE_CHECKING, Annotated
@@ -13,9 +14,11 @@ from rvcast.cli.common import (
     for_each_book,
     open_workspace,
     progress_bars,
-    table,
     warn,
 )
+from rvcast.cli.formats import Format, FormatOption, print_rows
+from rvcast.cli.horizons import HorizonOption
+from rvcast.cli.printing import print_parts
 
 if TYPE_CHECKING:
     from rvcast.pipeline.steps.checkpoint import Issued
@@ -38,13 +41,37 @@ def forecast(
         bool, typer.Option("--preview", help="Compute afresh and print, but do not store.")
     ] = False,
     workspace: WorkspaceOption = None,
+    horizon: HorizonOption = None,
+    output: FormatOption = Format.TABLE,
 ) -> None:
     """Forecast the variance still to come: fit if need be, store and print."""
+    from rvcast.pipeline.reporting.readout import for_programs
+
     opened = open_workspace(workspace)
-    for_each_book(opened, book, lambda name: _forecast(opened, name, at, preview))
+    rows: list[dict[str, object]] = []
+
+    def answer(name: str) -> None:
+        wider = opened.with_horizons(name, horizon or ())
+        added = wider.book(name) != opened.book(name)
+        issued = _forecast(wider, name, at, preview or added)
+        if issued.outcome == "already issued" and set(horizon or ()) - set(issued.rows["horizon"]):
+            issued = _forecast(wider, name, issued.checkpoint.isoformat(), preview=True)
+        if output is Format.TABLE:
+            _show(wider, issued, horizon or ())
+        else:
+            rows.extend(for_programs(issued.rows, wider.book(name)).to_dicts())
+        _warn(wider, issued)
+        if added and not preview:
+            warn("With --horizon nothing is stored. To keep one, list it in the book's horizons.")
+
+    try:
+        for_each_book(opened, book, answer)
+    finally:  # One book's failure spares the others' rows.
+        if rows:
+            print_rows(list(rows[0]), (list(row.values()) for row in rows), output)
 
 
-def _forecast(workspace: "Workspace", name: str, at: str | None, preview: bool) -> None:
+def _forecast(workspace: "Workspace", name: str, at: str | None, preview: bool) -> "Issued":
     from rvcast.pipeline.market import clock
     from rvcast.pipeline.market.sessions import next_session
     from rvcast.pipeline.market.times import local, parse_time
@@ -74,18 +101,18 @@ def _forecast(workspace: "Workspace", name: str, at: str | None, preview: bool) 
         issued = issue(workspace, name, time, preview=preview)
     if at is not None and issued.checkpoint != time:
         warn(f"Using the last grid time before {at}: {local(issued.checkpoint, book)}.")
-    _show(workspace, issued)
+    return issued
 
 
-def _show(workspace: "Workspace", issued: "Issued") -> None:
-    from rvcast.pipeline.market.calendars import calendar_warning
+def _show(workspace: "Workspace", issued: "Issued", asked: Sequence[str]) -> None:
+    import polars as pl
+
     from rvcast.pipeline.market.times import local
     from rvcast.pipeline.models.condition import pair_correlations
-    from rvcast.pipeline.reporting.readout import readout
-    from rvcast.pipeline.reporting.remarks import cautions, events_line, on_liouvilles_bands
+    from rvcast.pipeline.reporting.readout import later_ends, readout_tables, units
+    from rvcast.pipeline.reporting.remarks import events_line, on_liouvilles_bands
     from rvcast.pipeline.store.fits import what_the_fit_knew
-    from rvcast.pipeline.store.reader import reading
-    from rvcast.pipeline.store.recency import outdated_series, stored_doubts
+    from rvcast.pipeline.workspace.settings.horizons import DAY
 
     book, out, rows = workspace.book(issued.book), console(), issued.rows
     simulated = " (simulated prices)" if workspace.settings.simulated else ""
@@ -94,39 +121,50 @@ def _show(workspace: "Workspace", issued: "Issued") -> None:
         f"{local(issued.session.closes, book)[-5:]}{simulated}",
         style="bold",
     )
-    out.print("Volatility is annualised. A move is one standard deviation over the horizon.")
-    events, series, method = what_the_fit_knew(workspace.root, rows["fit_id"][0])
-    if todays := events_line(events, book, issued.checkpoint):
-        out.print(todays)
-    out.print()
-    lines = readout(rows, book)
+    events, _, method = what_the_fit_knew(workspace.root, rows["fit_id"][0])
+    print_parts(
+        filter(
+            None,
+            (units(book), later_ends(rows, book), events_line(events, book, issued.checkpoint)),
+        )
+    )
     in_full = len(book.series) <= _MOST_SERIES_IN_FULL
-    for model in dict.fromkeys(line["model"] for line in lines):
-        shown = [
-            line
-            for line in lines
-            if line["model"] == model
-            and (line["horizon"] == "rest" or (in_full and model == book.primary_model))
-        ]
-        columns = [c for c in list(shown[0])[4:] if any(line[c] for line in shown)]
-        made = table(model, "horizon", *columns, text_columns=2)
-        for line in shown:
-            made.add_row(line["instrument"], line["horizon"], *(line[c] for c in columns))
-        out.print(made)
+    # In the last step every length is `rest` again, and what matters comes after the close.
+    last_step = issued.session.steps_done(issued.checkpoint) == len(issued.session.ends) - 1
+    lengths = book.horizon_bars if not in_full or (last_step and book.past_close) else ()
+    hidden = {*lengths, *[DAY] * (not in_full)} - set(asked)
+    for model, made in readout_tables(rows.filter(~pl.col("horizon").is_in(hidden)), book).items():
+        print_parts([made])
         if pairs := pair_correlations(rows, model):
             values = [value for _, _, value in pairs]
             listed = ", ".join(f"{a} and {b} {value:.2f}" for a, b, value in pairs)
             summary = listed if len(pairs) <= 3 else f"{min(values):.2f} to {max(values):.2f}"
             out.print(f"Correlation of the variances to the close: {summary}")
-        out.print()
+    out.print()
     if bands := on_liouvilles_bands(method, book):
         out.print(bands)
+    if issued.outcome == "stored":
+        out.print(f'Stored with fit {rows["fit_id"][0]}. Try: rvcast sql "FROM latest_forecasts"')
 
+
+def _warn(workspace: "Workspace", issued: "Issued") -> None:
+    """Say what is amiss with a forecast, and whether it came from the record."""
+    from rvcast.pipeline.market.calendars import calendar_warning
+    from rvcast.pipeline.market.times import local
+    from rvcast.pipeline.reporting.remarks import cautions, cut_horizons
+    from rvcast.pipeline.store.fits import what_the_fit_knew
+    from rvcast.pipeline.store.reader import reading
+    from rvcast.pipeline.store.recency import outdated_series, stored_doubts
+
+    book, rows = workspace.book(issued.book), issued.rows
+    _, series, _ = what_the_fit_knew(workspace.root, rows["fit_id"][0])
     with reading(workspace.root) as reader:
         doubts = stored_doubts(reader, issued.book, book, issued.checkpoint)
-    for caution in (*cautions(rows, series, doubts), *issued.warnings):
+    for caution in (*cautions(rows, series, doubts), *cut_horizons(book), *issued.warnings):
         warn(caution)
-    if beyond := calendar_warning(book, issued.session.date, notice=timedelta(0)):
+    if beyond := calendar_warning(
+        book, max(rows["horizon_end"]).astimezone(book.zone).date(), notice=timedelta(0)
+    ):
         warn(beyond)
     if behind := outdated_series(workspace, issued.book, issued.session.date):
         listed = ", ".join(f"{name} ({day})" for name, day in behind.items())
@@ -139,5 +177,3 @@ def _show(workspace: "Workspace", issued: "Issued") -> None:
             f"This is the record issued at {local(rows['issued_at'][0], book)}. To see what "
             "today's bars and settings would give, add --preview."
         )
-    elif issued.outcome == "stored":
-        out.print(f'Stored with fit {rows["fit_id"][0]}. Try: rvcast sql "FROM latest_forecasts"')

@@ -1,6 +1,7 @@
 """`rvcast risk`, and what other commands print about risk."""
 
-from itertools import chain
+from collections.abc import Sequence
+from itertools import chain, compress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -15,6 +16,7 @@ from rvcast.cli.common import (
     warn,
 )
 from rvcast.cli.formats import Format, FormatOption, print_rows
+from rvcast.cli.horizons import HorizonOption
 from rvcast.cli.printing import print_parts
 from rvcast.pipeline.common.errors import ConfigError, UsageError
 
@@ -63,8 +65,9 @@ def risk(
     ] = False,
     output: FormatOption = Format.TABLE,
     workspace: WorkspaceOption = None,
+    horizon: HorizonOption = None,
 ) -> None:
-    """Show how much some positions can lose by the close."""
+    """Show how much some positions can lose: by the close, overnight, or later."""
     from rvcast.pipeline.sources.positions.amounts import parse_amount
     from rvcast.pipeline.steps.positions import listed_as_typed, listed_in_file
 
@@ -93,7 +96,7 @@ def risk(
     def answer(name: str) -> None:
         if name not in names:
             return
-        found = _value(opened, name, at, listed[name], preview)
+        found = _value(opened, name, at, listed[name], preview, horizon or ())
         problems.extend(found.held.problems)
         if found.held.portfolios:
             if output is Format.TABLE:
@@ -125,7 +128,12 @@ def show_risk(workspace: "Workspace", name: str, at: str) -> None:
 
 
 def _value(
-    workspace: "Workspace", name: str, at: str | None, listed: "Listed", preview: bool
+    workspace: "Workspace",
+    name: str,
+    at: str | None,
+    listed: "Listed",
+    preview: bool,
+    horizons: Sequence[str] = (),
 ) -> "Valuation":
     from rvcast.pipeline.market.times import parse_time
     from rvcast.pipeline.steps.risk import value_at
@@ -135,7 +143,7 @@ def _value(
     with progress_bars() as progress:
         progress(f"Forecasting {name}", 0, 0)
         time = None if at is None else parse_time(at, book, lambda: latest_bar(workspace, name))
-        return value_at(workspace, name, listed, time, preview=preview)
+        return value_at(workspace, name, listed, time, preview=preview, horizons=horizons)
 
 
 def _show(workspace: "Workspace", name: str, found: "Valuation", limit: float | None) -> None:
@@ -157,6 +165,8 @@ def _show(workspace: "Workspace", name: str, found: "Valuation", limit: float | 
 
 def _warn(workspace: "Workspace", name: str, found: "Valuation") -> None:
     """Say where the figures came from, and what was left out or assumed."""
+    from rvcast.pipeline.reporting.remarks import cut_horizons
+
     holdings = found.holdings
     if found.source.from_record:
         warn(
@@ -166,6 +176,8 @@ def _warn(workspace: "Workspace", name: str, found: "Valuation") -> None:
     if found.source.unfit_record:
         warn("The record of this checkpoint is of other hours or instruments, and is not used.")
     for text in dict.fromkeys([*found.held.notes, *chain(*holdings.remarks())]):
+        warn(text)
+    for text in cut_horizons(workspace.book(name), holdings.labels.horizons):
         warn(text)
     _hint_at_lots(holdings)
     _warn_of_weak_inputs(workspace, name, holdings)
@@ -190,7 +202,7 @@ def _warn_of_weak_inputs(workspace: "Workspace", name: str, holdings: "Holdings"
 
     labels = holdings.labels
     held = sorted(set(holdings.owners[holdings.held.listed.any(0)]))
-    status = {labels.instruments[column]: STATUSES[labels.status[0, column]] for column in held}
+    status = {labels.instruments[column]: STATUSES[labels.status[0, 0, column]] for column in held}
     if stale := [each for each in status if status[each] == "stale"]:
         warn(
             f"Stale: the newest bar of {', '.join(stale)} is missing or in doubt, so the profit "
@@ -198,8 +210,14 @@ def _warn_of_weak_inputs(workspace: "Workspace", name: str, holdings: "Holdings"
         )
     if young := [each for each in status if status[each] == "young"]:
         warn(f"Little history: the risk of {', '.join(young)} is mostly guessed from the book's.")
+    is_young = labels.status[0][:, held] == STATUSES.index("young")
+    if short := list(compress(labels.horizons, (is_young & ~is_young[0]).any(1))):
+        warn(f"Little history for {', '.join(short)}: the ranges there are wider for it.")
     if "open" in status.values():
-        warn("This is the open: the gap from the previous close is not part of these figures.")
+        warn(
+            "This is the open: the gap from the previous close is not part of the figures within "
+            "the session."
+        )
     behind = outdated_series(workspace, name, labels.dates[0].item())
     if old := [f"{each} ({behind[each]})" for each in status if each in behind]:
         warn(

@@ -9,7 +9,7 @@ from rvcast.monitor import parameters, schemas
 from rvcast.monitor.choices import MODELS, one_of
 from rvcast.monitor.source import BookViews, Source
 from rvcast.pipeline.market.times import parse_date
-from rvcast.pipeline.reporting.readout import in_trader_units
+from rvcast.pipeline.reporting.readout import in_trader_units, of_model
 
 Answer = dict[str, Any]
 
@@ -53,7 +53,7 @@ def router(source: Source) -> APIRouter:
                 "timezone": book.timezone,
                 "instruments": book.instruments,
                 "spreads": list(book.spreads),
-                "horizons": ("rest", *book.horizons, "day"),
+                "horizons": book.all_horizons,
                 "primary_model": book.primary_model,
             }
             for name, book in settings.books.items()
@@ -111,8 +111,10 @@ def router(source: Source) -> APIRouter:
 def _forecasts(data: BookViews, given: dict[str, str]) -> pl.DataFrame:
     book = data.book
     model = one_of(given["model"], "model", MODELS, book.primary_model)
-    known = {"instrument": book.series, "horizon": ("rest", *book.horizons, "day")}
-    rows = _narrowed(_read(data, "forecasts", given).filter(model=model), given, known)
+    known = {"instrument": book.series, "horizon": book.all_horizons}
+    rows = _read(data, "forecasts", given)
+    rows = rows.filter(model=model) if given["model"] else of_model(rows, model)
+    rows = _narrowed(rows, given, known)
     ordered = in_trader_units(rows, book).sort("checkpoint", maintain_order=True)
     return ordered.with_columns(**_IN_TRADER_UNITS)
 
@@ -121,7 +123,7 @@ def _rows(data: BookViews, name: str, given: dict[str, str]) -> pl.DataFrame:
     book, rows = data.book, _read(data, _VIEWS[name], given)
     known = {
         "instrument": book.instruments if name == "prices" else book.series,
-        "horizon": ("rest", *book.horizons),
+        "horizon": book.scored_horizons,
     }
     if name == "risk" and not rows.is_empty():
         # A misspelt portfolio must not look like one that has no risk.

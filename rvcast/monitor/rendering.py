@@ -13,7 +13,9 @@ from urllib.parse import urlencode
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from rvcast.pipeline.reporting.comparison import HONEST_COVERAGE, SIGNIFICANCE
+from rvcast.pipeline.reporting.readout import PAST_CLOSE_UNITS
 from rvcast.pipeline.reporting.remarks import DRIVER_NAMES
+from rvcast.pipeline.workspace.settings.horizons import OPEN, REST, Horizon
 
 STATIC = Path(__file__).with_name("static")
 PLOTLY = Path(str(files("plotly") / "package_data" / "plotly.min.js"))
@@ -91,6 +93,8 @@ _templates.globals |= {
     "DRIVERS": DRIVER_NAMES,
     "HONEST_COVERAGE": HONEST_COVERAGE,
     "SIGNIFICANCE": SIGNIFICANCE,
+    "HORIZON_LABELS": {REST: "To the close", OPEN: "Overnight"},
+    "PAST_CLOSE_UNITS": PAST_CLOSE_UNITS,
 }
 _templates.filters |= {
     "percent": _number("{:.1%}"),
@@ -111,6 +115,7 @@ _templates.filters |= {
     "instant": _time("%Y-%m-%d %H:%M:%S %Z"),
     "recent": _recent,
     "span": _span,
+    "horizon": Horizon,
     "heat": _heat,
     "sparkline": _sparkline,
     "shell": shlex.quote,

@@ -47,3 +47,76 @@ CREATE TABLE backtest_left_out (
 );
 
 INSERT INTO published_tables VALUES ('baseline_forecasts', ['book']), ('backtest_left_out', ['book']);
+
+-- Outcomes are stored beside their forecasts, by pipeline/store/outcomes.py. They are all that ever
+-- changes in these rows. A list has one entry per instrument, and is NULL until its horizon ends.
+ALTER TABLE risk_laws ADD COLUMN actual_prices DOUBLE[];
+ALTER TABLE risk_laws ADD COLUMN actual_returns DOUBLE[];
+ALTER TABLE risk_laws ADD COLUMN actual_variances DOUBLE[];
+ALTER TABLE portfolios ADD COLUMN actual DOUBLE;
+ALTER TABLE portfolios ADD COLUMN actual_worst DOUBLE;
+ALTER TABLE portfolios ADD COLUMN actual_variance DOUBLE;
+
+-- The views of format 4 read outcomes from the grid. This keeps those that they showed.
+CREATE TEMPORARY TABLE shown AS
+WITH issued AS (
+    SELECT
+        rowid AS row_id, book, session_date, checkpoint, horizon, horizon_end, last_step,
+        generate_subscripts(instruments, 1) AS place, unnest(instruments) AS instrument,
+        unnest(seen_steps) AS seen_steps, unnest(priced_at) AS priced_at
+    FROM risk_laws
+),
+
+located AS (
+    SELECT
+        *,
+        list_position(ends, horizon_end) AS final,
+        CASE
+            WHEN seen_steps > 0 THEN list_position(ends, priced_at)
+            WHEN final = last_step THEN 0
+        END AS skipped,
+        list_filter(prices[:final + 1], lambda p: isfinite(p)) AS path,
+        prices[final + 1] AS price,
+        returns[skipped + 1:final] AS moves,
+        final <= steps_known AND skipped IS NOT NULL AND CASE
+            WHEN quality[final] IN (0, 4) THEN true
+            WHEN quality[final] IN (1, 2) AND (price = list_min(path)) <> (price = list_max(path))
+                THEN true
+            ELSE sound AND final - skipped
+                >= 10 * len(list_filter(quality[skipped + 1:final], lambda q: q IN (1, 2, 3)))
+        END AS counts
+    FROM issued
+    LEFT JOIN grid USING (book, session_date, instrument)
+)
+
+SELECT
+    row_id, book, checkpoint, horizon, instrument, place,
+    CASE WHEN counts AND isfinite(price) THEN price END AS price,
+    CASE WHEN counts THEN exp(list_sum(moves)) - 1 END AS simple_return,
+    CASE WHEN counts THEN list_sum(list_transform(moves, lambda r: r * r)) END AS squares
+FROM located;
+
+UPDATE risk_laws SET actual_prices = a, actual_returns = b, actual_variances = c
+FROM (
+    SELECT
+        row_id, list(price ORDER BY place) AS a, list(simple_return ORDER BY place) AS b,
+        list(squares ORDER BY place) AS c
+    FROM shown
+    GROUP BY row_id
+)
+WHERE risk_laws.rowid = row_id;
+
+UPDATE portfolios SET actual = profit
+FROM (
+    SELECT held.row_id, coalesce(sum(notional * simple_return), 0) AS profit
+    FROM (
+        SELECT rowid AS row_id, book, checkpoint, horizon, unnest(contributions, max_depth := 2)
+        FROM portfolios
+    ) AS held
+    JOIN shown USING (book, checkpoint, horizon, instrument)
+    GROUP BY held.row_id
+    HAVING bool_and(simple_return IS NOT NULL OR notional = 0)
+)
+WHERE portfolios.rowid = row_id;
+
+DROP TABLE shown;

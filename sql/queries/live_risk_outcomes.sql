@@ -4,16 +4,12 @@ WITH prices AS (
     SELECT
         book, session_date, 'price' AS kind, instrument AS name, horizon, variance,
         baseline_variance, q01 / price - 1 AS q01, q05 / price - 1 AS q05,
-        q95 / price - 1 AS q95, q99 / price - 1 AS q99, actual_return AS actual,
-        returns[coalesce(list_position(ends, priced_at), 0) + 1:list_position(ends, horizon_end)]
-            AS steps
+        q95 / price - 1 AS q95, q99 / price - 1 AS q99, actual_return AS actual, actual_variance
     FROM forecast_prices
-    JOIN stored.grid USING (book, session_date, instrument)
     WHERE list_contains($1, book) AND session_date BETWEEN $2 AND $3 AND origin = 'scheduled'
         AND price IS NOT NULL AND actual_return IS NOT NULL
 )
 
-SELECT * EXCLUDE (steps), list_inner_product(steps, steps) AS actual_variance
 FROM prices
 UNION ALL BY NAME
 SELECT

@@ -1,4 +1,5 @@
 -- One row per book, instrument or spread, and horizon: the primary model at the newest checkpoint.
+-- Past the close, only adaptive has forecasts.
 WITH latest AS (
     SELECT
         forecasts.*,
@@ -8,7 +9,7 @@ WITH latest AS (
             AS horizons_per_year
     FROM stored.newest_forecasts AS forecasts
     JOIN stored.books USING (book)
-    WHERE model = books.primary_model
+    WHERE model = books.primary_model OR horizon = 'open' OR horizon LIKE '%d'
 )
 
 SELECT

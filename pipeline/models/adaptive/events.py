@@ -61,7 +61,7 @@ class EventEffects:
         factor = np.ones((len(dates), self._steps, self._series))
         for number, known in enumerate(self._history.known_before(dates).tolist()):
             if events := self._on.get(dates[number]):
-                each = [self.effect(e, known).factors[self._stages(e.slot)] for e in events]
+                each = [self.factors_by_step(event, known) for event in events]
                 # Not the product: events that come together have each learned the whole effect.
                 factor[number] = np.maximum(np.max(each, 0), 1) * np.minimum(np.min(each, 0), 1)
         return factor
@@ -80,6 +80,10 @@ class EventEffects:
         of_book /= count.mean(1) + c.prior_occurrences
         own = (total + c.book_occurrences * of_book[:, None]) / (count + c.book_occurrences)
         return EventEffect(len(past), weight, 1 + weight * (own - 1))
+
+    def factors_by_step(self, event: Event, known: int) -> Floats:
+        """Give the factors (K, n) on the size of returns in this event's session."""
+        return np.asarray(self.effect(event, known).factors[self._stages(event.slot)])
 
     def variance_multiple(self, effect: EventEffect) -> float:
         """Give the book's mean factor on the variance of the half hour after the event."""

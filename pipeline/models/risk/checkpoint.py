@@ -22,6 +22,7 @@ from rvcast.pipeline.models.risk.portfolios import Portfolios
 from rvcast.pipeline.models.risk.tails import QUANTILES, TAIL_SHAPE
 from rvcast.pipeline.models.risk.triangles import lower_triangle, symmetric
 from rvcast.pipeline.models.spec import Spec
+from rvcast.pipeline.workspace.settings.horizons import REST, Horizon
 
 SCALES = {
     "scale": "q01",
@@ -36,10 +37,9 @@ def risk_tables(
     made: RiskForecast, spec: Spec, session: Session, checkpoint: datetime, held: Portfolios | None
 ) -> dict[str, pl.DataFrame]:
     """Return one checkpoint's rows of the tables `risk_laws` and `portfolios`."""
-    law, origins, horizons = made.law, made.origins, ("rest", *spec.horizon_names)
-    ends, seen = session.ends[origins.end - 1], origins.seen[0]
     dates, times = np.array([session.date], "datetime64[D]"), np.array([clock.micros(checkpoint)])
-    labels = Labels(spec.instruments, horizons, dates, times, ends, made.status)
+    law, labels = made.law, made.labels(spec, dates, times, session.ends[None])
+    horizons, seen = labels.horizons, made.origins.seen[0]
 
     def each_horizon(values: list[Any], kind: pl.DataType) -> pl.Series:
         return pl.Series([values] * len(horizons), dtype=pl.List(kind))
@@ -57,10 +57,12 @@ def risk_tables(
     laws = pl.DataFrame(
         {
             **labels.keys(np.zeros(len(horizons), int), np.arange(len(horizons))),
-            "steps": law.steps[0],
-            "last_step": origins.end[0],
+            "steps": np.minimum(law.steps[0], np.iinfo(np.int16).max),
+            "last_step": np.minimum(
+                session.steps_done(checkpoint) + law.steps[0], len(session.ends)
+            ),
             "instruments": each_horizon(list(spec.instruments), pl.String()),
-            "statuses": each_horizon([STATUSES[code] for code in made.status[0]], pl.String()),
+            "statuses": np.array(STATUSES)[made.status[0]].tolist(),
             "seen_steps": each_horizon(seen.tolist(), pl.Int16()),
             "priced_at": each_horizon(priced_at.tolist(), pl.Int64()).cast(pl.List(INSTANT)),
             "prices": each_horizon(prices, pl.Float64()),
@@ -93,7 +95,9 @@ class CheckpointRisk:
     @classmethod
     def from_rows(cls, rows: pl.DataFrame, aggregation: Aggregation) -> Self:
         """Rebuild it from a checkpoint's rows of `risk_laws`, and its fit's variance ratios."""
-        rows = rows.sort(pl.col("horizon") != "rest", "steps", "horizon")
+        listed = [(Horizon(name), steps) for name, steps in rows["horizon", "steps"].rows()]
+        ranks = [(name != REST, name.nights, steps, name) for name, steps in listed]
+        rows = rows[sorted(range(len(rows)), key=ranks.__getitem__)]
         first = rows.row(0, named=True)
 
         def stacked(column: str) -> Floats:
@@ -110,11 +114,11 @@ class CheckpointRisk:
         )
         labels = Labels(
             tuple(first["instruments"]),
-            tuple(rows["horizon"]),
+            tuple(map(Horizon, rows["horizon"])),
             np.array([first["session_date"]], "datetime64[D]"),
             np.array([clock.micros(first["checkpoint"])]),
             rows["horizon_end"].dt.epoch("us").to_numpy()[None],
-            np.array([[STATUSES.index(status) for status in first["statuses"]]]),
+            np.array([[list(map(STATUSES.index, own)) for own in rows["statuses"]]]),
         )
         return cls(first["session_date"], first["checkpoint"], stacked("prices")[0, 0], labels, law)
 
@@ -122,7 +126,7 @@ class CheckpointRisk:
     def instruments(self) -> tuple[str, ...]:
         return self.labels.instruments
 
-    def covariance(self, horizon: str = "rest") -> Floats:
+    def covariance(self, horizon: str = REST) -> Floats:
         """Return the (n, n) covariance of the instruments' log returns over a horizon."""
         return np.asarray(self.law.covariance()[0, self._place(horizon)])
 
@@ -137,7 +141,9 @@ class CheckpointRisk:
                 "instrument_b": names.gather(b),
                 "covariance": self.law.covariance().ravel(),
                 "correlation": self.law.correlation.ravel(),
-                "status": pl.Series(STATUSES).gather(np.maximum(status[a], status[b])),
+                "status": pl.Series(STATUSES).gather(
+                    np.maximum(status[place, a], status[place, b])
+                ),
             }
         )
         return rows if horizon is None else rows.filter(pl.Series(place == self._place(horizon)))
@@ -153,7 +159,7 @@ class CheckpointRisk:
                 "instrument": pl.Series(self.instruments).gather(column),
                 "price": price,
                 **dict(zip(QUANTILES, quantiles, strict=True)),
-                "status": pl.Series(STATUSES).gather(self.labels.status[0, column]),
+                "status": pl.Series(STATUSES).gather(self.labels.status[0, place, column]),
             },
             nan_to_null=True,
         )
@@ -193,4 +199,4 @@ class CheckpointRisk:
         if horizon not in self.labels.horizons:
             listed = ", ".join(self.labels.horizons)
             raise UsageError(f'Returns have no horizon "{horizon}". Choose one of: {listed}.')
-        return self.labels.horizons.index(horizon)
+        return self.labels.horizons.index(Horizon(horizon))

@@ -73,11 +73,19 @@ class ContractBars:
         self._times: dict[date, Ints] = {}
 
     def law(
-        self, wanted: Sequence[str], day: date, at: int, ends: Ints, price: float, variances: Floats
+        self,
+        wanted: Sequence[str],
+        day: date,
+        at: int,
+        ends: Ints,
+        price: float,
+        variances: Floats,
+        nights: Ints,
     ) -> SpreadLaw:
         """Forecast spreads from the bars up to `at`, to the `ends` (H,) of some horizons.
 
-        `price` and `variances` (H,) are those of the series that the book follows.
+        `price` and `variances` (H,) are those of the series that the book follows. A horizon that
+        crosses `nights` (H,) closes adds that many moves from close to close to today's rest.
         """
         times = self._grid_times(day)
         if (leader := self._leader(times, at, price)) is None:
@@ -95,11 +103,18 @@ class ContractBars:
             leading = self._series[leader].at(times[:-1])[0]
             parts = [
                 _past_moves(paths[:-1], leading, weights, learned, step, length)
-                for length in times[-1].searchsorted(ends) - step
+                for length in times[-1].searchsorted(np.minimum(ends, times[-1, -1])) - step
             ]
             beta, covariance = map(np.array, zip(*parts, strict=True))
             scale = RISK.spread_margin * np.sqrt(_pace(paths, weights, step))
             covariance *= scale * scale[:, None]
+            if nights.any():
+                slope, daily = _daily_moves(paths[:-1], leading, traded[:-1], weights, learned)
+                # With few such moves, a day is still no less than a whole session.
+                whole = _past_moves(paths[:-1], leading, weights, learned, 0, paths.shape[1])[1]
+                daily += np.diag(np.maximum(np.diag(whole - daily), 0))
+                beta[nights > 0] = slope
+                covariance += nights[:, None, None] * daily * RISK.spread_margin**2
         least = np.where(learned, RISK.spread_floor, RISK.spread_prior) * ~is_leader
         return SpreadLaw(leader, level, learned, beta, _with_own_part(covariance, least, variances))
 
@@ -170,6 +185,18 @@ def _past_moves(
     common = root * (leading[:, starts + length] - leading[:, starts])[..., None]
     beta = learned * (own * common).sum((0, 1)) / np.maximum((common**2).sum((0, 1)), 1e-300)
     rest = (own - beta * common).reshape(-1, len(beta))
+    return beta, rest.T @ rest
+
+
+def _daily_moves(
+    paths: Floats, leading: Floats, traded: Flags, weights: Floats, learned: Flags
+) -> tuple[Floats, Floats]:
+    """Do as `_past_moves` does, from each close to the next where both sessions had bars."""
+    counts = weights[1:] * traded[1:].any(1) * traded[:-1].any(1)
+    root = np.sqrt(counts / np.maximum(counts.sum(0), 1e-30))
+    own, common = root * np.diff(paths[:, -1], axis=0), root * np.diff(leading[:, -1])[:, None]
+    beta = learned * (own * common).sum(0) / np.maximum((common**2).sum(0), 1e-300)
+    rest = own - beta * common
     return beta, rest.T @ rest
 
 

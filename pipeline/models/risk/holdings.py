@@ -34,6 +34,7 @@ class Holdings:
         shape, extra = (origins, len(owners)), len(owners) - count
         leaders, levels, learned = np.full(shape, None), np.zeros(shape), np.ones(shape, bool)
         beta, covariance = (np.zeros((origins, horizons, *[extra] * rank)) for rank in (1, 2))
+        nights = np.array([horizon.nights for horizon in labels.horizons])
         for column in np.unique(owners[count:]):
             [own] = np.nonzero(owners[count:] == column)
             wanted = [held.legs[count + place].contract for place in own]
@@ -41,7 +42,7 @@ class Holdings:
             for b in range(origins):
                 when = labels.dates[b].item(), labels.checkpoints[b], labels.horizon_ends[b]
                 law = (
-                    bars.law(wanted, *when, prices[b, column], variances[b, :, column])
+                    bars.law(wanted, *when, prices[b, column], variances[b, :, column], nights)
                     if bars
                     else prior_law(len(own), variances[b, :, column])
                 )
@@ -64,11 +65,11 @@ class Holdings:
         return np.asarray((contracts == "") | (self.leaders == contracts))
 
     def status(self) -> Ints:
-        """Return (B, P) the worst status among each portfolio's legs."""
+        """Return (B, H, P) the worst status among each portfolio's legs."""
         of_legs = np.maximum(
-            self.labels.status[:, self.owners], ~self.learned * STATUSES.index("young")
+            self.labels.status[..., self.owners], ~self.learned[:, None] * STATUSES.index("young")
         )
-        return np.asarray(np.where(self.held.listed, of_legs[:, None], 0).max(-1))
+        return np.asarray(np.where(self.held.listed, of_legs[:, :, None], 0).max(-1))
 
     def remarks(self, origin: int = 0) -> list[list[str]]:
         """Say, for each portfolio, which of its expiries have the prior for want of bars."""
@@ -86,23 +87,20 @@ class Holdings:
             for listed in self.held.listed
         ]
 
-    def spread_paths(self, ends: Ints) -> Floats:
-        """Return (B, K, m) how far each leg's spread has moved by the steps' ends (B, K).
+    def spread_paths(self, origins: Ints, times: Ints) -> Floats:
+        """Return (B, T, m) how far each leg's spread has moved from B origins by times (B, T).
 
         It is NaN until an expiry has had a bar after the checkpoint.
         """
-        paths, is_series = np.zeros((*ends.shape, len(self.held.legs))), self.is_series
-        for b, column in zip(*np.nonzero(~is_series), strict=True):
-            leg, level = self.held.legs[column], self.levels[b, column]
-            paths[b, :, column] = (
+        paths = np.zeros((*times.shape, len(self.held.legs)))
+        for row, column in zip(*np.nonzero(~self.is_series[origins]), strict=True):
+            leg, b = self.held.legs[column], origins[row]
+            level, since = self.levels[b, column], self.labels.checkpoints[b]
+            paths[row, :, column] = (
                 np.nan
                 if np.isnan(level)
                 else self.held.bars[leg.instrument].moves(
-                    leg.contract,
-                    self.leaders[b, column],
-                    level,
-                    self.labels.checkpoints[b],
-                    ends[b],
+                    leg.contract, self.leaders[b, column], level, since, times[row]
                 )
             )
         return paths

@@ -14,12 +14,13 @@ from rvcast.pipeline.models.risk.calibration import Calibration
 from rvcast.pipeline.models.risk.constants import RISK
 from rvcast.pipeline.models.risk.correlation import Blend
 from rvcast.pipeline.models.risk.holdings import Holdings
-from rvcast.pipeline.models.risk.labels import STATUSES
+from rvcast.pipeline.models.risk.labels import STATUSES, Labels
 from rvcast.pipeline.models.risk.law import ReturnLaw
 from rvcast.pipeline.models.risk.predictors import CorrelationHistory, RiskPredictors
 from rvcast.pipeline.models.risk.probes import Probes
 from rvcast.pipeline.models.risk.tails import TAIL_SHAPE
 from rvcast.pipeline.models.risk.windows import Windows
+from rvcast.pipeline.models.spec import Spec
 
 _SESSIONS_AT_ONCE = 32
 
@@ -39,20 +40,34 @@ class RiskForecast:
     origins: Origins
     law: ReturnLaw
     prices: Floats  # (B, n) the last that were known; NaN if there has been none
-    status: Ints  # (B, n) places in STATUSES
-    baseline: Floats  # (B, n, n) the exponentially weighted covariance of a whole session
+    status: Ints  # (B, H, n) places in STATUSES
+    baseline: Floats  # (B, H, n, n) the exponentially weighted covariance of a session, or of a day
     baseline_share: Floats  # (B, H, n) the usual share of it that falls within each horizon
+    later_ends: Ints  # (B, horizons past the close) when those end. They come last.
+
+    def labels(self, spec: Spec, dates: Dates, checkpoints: Ints, ends: Ints) -> Labels:
+        """Name its cells, given the sessions (S,), checkpoints (B,) and steps' ends (S, K)."""
+        origins = self.origins
+        within = ends[origins.session[:, None], origins.end - 1]
+        return Labels(
+            spec.instruments,
+            (*spec.within_session, *spec.past_close),
+            dates[origins.session],
+            checkpoints,
+            np.hstack([within, self.later_ends]),
+            self.status,
+        )
 
     def baseline_variances(self) -> Floats:
         """Return (B, H, n) variances of the instruments by the baseline."""
-        return np.asarray(np.einsum("bjj->bj", self.baseline)[:, None] * self.baseline_share)
+        return np.asarray(np.einsum("bhjj->bhj", self.baseline) * self.baseline_share)
 
     def baseline_of(self, holdings: Holdings) -> Floats:
         """Return (B, H, P) variances by the baseline, which borrows the model's spreads."""
         outright, own = holdings.spreads.split(holdings.notionals)
         scaled = outright * np.sqrt(self.baseline_share)[:, :, None]
         of_spreads = (own * holdings.notionals[:, None, :, scaled.shape[-1] :]).sum(-1)
-        return np.asarray(((scaled @ self.baseline[:, None]) * scaled).sum(-1) + of_spreads)
+        return np.asarray(((scaled @ self.baseline) * scaled).sum(-1) + of_spreads)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +100,9 @@ class RiskForecaster:
         status = np.select(
             [late, young, waiting], list(map(STATUSES.index, ("stale", "young", "open")))
         )
-        return RiskForecast(origins, law, prices, status, past.baseline[origins.session], share)
+        status = status[:, None].repeat(cells[1], 1)
+        baseline = np.broadcast_to(past.baseline[origins.session, None], law.correlation.shape)
+        return RiskForecast(origins, law, prices, status, baseline, share, origins.end[:, :0])
 
 
 class RiskLearner:

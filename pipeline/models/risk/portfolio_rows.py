@@ -39,7 +39,7 @@ def portfolio_rows(
         "portfolio": pl.Series(held.names, dtype=pl.String).gather(portfolio),
         **keys,
         **{name: pl.Series(values, nan_to_null=True) for name, values in columns.items()},
-        "status": pl.Series(STATUSES).gather(holdings.status()[origin, portfolio]),
+        "status": pl.Series(STATUSES).gather(holdings.status()[cells]),
         **{name: pl.Series(own, dtype=pl.String).gather(portfolio) for name, own in words.items()},
     }
     if in_detail:

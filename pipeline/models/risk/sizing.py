@@ -10,10 +10,17 @@ _SCALES_TRIED = 200
 
 
 def whole_lots(
-    law: ReturnLaw, holdings: Holdings, portfolio: str, figure: str, scale: float, limit: float
+    law: ReturnLaw,
+    holdings: Holdings,
+    portfolio: str,
+    figure: str,
+    scale: float,
+    limit: float,
+    horizon: int = 0,
 ) -> list[tuple[str, int]] | None:
-    """Return each position's name and lots, such that `figure` to the close is within the limit.
+    """Return each position's name and lots, such that `figure` is within the limit.
 
+    `horizon` is a place among the law's horizons, of which the first is to the close.
     Rounding a hedge down can raise the risk, so the rounded lots are valued again, and `scale` is
     lowered until they fit. The result is None if some position's point value is not known.
     """
@@ -35,5 +42,5 @@ def whole_lots(
     made = law.portfolios(notionals[None], holdings.spreads)
     figures = {"q01": made.quantiles[..., 0], "shortfall": made.shortfall}
     figures |= dict(zip(WORST, np.moveaxis(made.worst, -1, 0), strict=True))
-    best = tried[np.argmax(figures[figure][0, 0] >= -limit)]
+    best = tried[np.argmax(figures[figure][0, horizon] >= -limit)]
     return [(p.name, int(count)) for p, count in zip(positions, best, strict=True)]

@@ -10,6 +10,7 @@ from pathlib import Path
 from rvcast.pipeline.market.survey.books import FoundBook
 from rvcast.pipeline.steps.init.findings import calendar_evidence, doubts, hours_evidence
 from rvcast.pipeline.steps.init.survey import Survey
+from rvcast.pipeline.workspace.settings.horizons import FIRST_PAST_CLOSE
 from rvcast.pipeline.workspace.settings.ingest import ReadOptions
 
 _WIDTH = 100
@@ -48,8 +49,8 @@ def _book(name: str, found: FoundBook, zone_given: bool) -> Iterator[str]:
     yield _line("days", book.days)
     yield _line("calendars", book.calendars, calendar_evidence(found))
     yield _line("bar", book.bar, "the step of the return grid")
-    if "horizons" in book.model_fields_set:
-        yield _line("horizons", book.horizons, 'beside "rest" and "day"')
+    horizons = book.with_horizons(FIRST_PAST_CLOSE).horizons
+    yield _line("horizons", horizons, 'beside "rest" and "day"; up to "63d"')
 
 
 def _ingest(paths: Sequence[Path], options: ReadOptions) -> Iterator[str]:

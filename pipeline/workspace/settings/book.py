@@ -1,12 +1,14 @@
 """A book: instruments that are forecast jointly, and the hours in which they trade."""
 
 from collections import Counter
+from collections.abc import Iterable
 from datetime import date, datetime, time, timedelta
 from typing import Annotated, Literal, Self
 from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, Field, FiniteFloat, field_validator, model_validator
 
+from rvcast.pipeline.workspace.settings.horizons import DAY, REST, Horizon, in_order
 from rvcast.pipeline.workspace.settings.hours import Hours, night_spans, spans_of, step_starts
 from rvcast.pipeline.workspace.settings.money import Contract, Currency, Positive
 from rvcast.pipeline.workspace.settings.values import Section, check_zone, did_you_mean, minutes
@@ -25,6 +27,7 @@ def _length(text: str) -> str:
 
 
 Length = Annotated[str, AfterValidator(_length)]
+HorizonName = Annotated[str, AfterValidator(lambda text: str(Horizon.parse(text)))]
 
 
 class SummerHours(Section):
@@ -60,6 +63,9 @@ class Book(Section):
         The length of one step of the return grid.
     calendars : list of str, optional
         Names from exchange-calendars, which give holidays and early closes.
+    horizons : list of str, default ["30m", "60m"]
+        Horizons beside `rest` and `day`: lengths within the session, `"open"`, or `"1d"` to
+        `"63d"`.
 
     Examples
     --------
@@ -82,7 +88,7 @@ class Book(Section):
     )
     night: Literal["auto", Night] = "auto"
     daily_model: Literal["har", "harq", "arfima"] = "har"
-    horizons: tuple[Length, ...] = ("30m", "60m")
+    horizons: tuple[HorizonName, ...] = ("30m", "60m")
     primary_model: Literal["adaptive", "liouville"] = "adaptive"
     activity_method: Literal["predictive", "mle", "joint", "moments"] = "predictive"
     spreads: dict[str, dict[str, FiniteFloat]] = Field(default_factory=dict)
@@ -132,8 +138,37 @@ class Book(Section):
 
     @property
     def horizon_bars(self) -> dict[str, int]:
-        """This maps each fixed horizon to its length in steps."""
-        return {name: minutes(name) // self.bar_minutes for name in self.horizons}
+        """This maps each horizon that is a length within the session to its number of steps."""
+        lengths = (horizon for horizon in map(Horizon, self.horizons) if horizon.minutes)
+        return {horizon: horizon.minutes // self.bar_minutes for horizon in lengths}
+
+    @property
+    def past_close(self) -> tuple[Horizon, ...]:
+        """The horizons that cross a close, from the shortest to the longest."""
+        return tuple(horizon for horizon in in_order(self.horizons) if horizon.crosses_close)
+
+    @property
+    def all_horizons(self) -> tuple[Horizon, ...]:
+        """Every horizon of the book's forecasts, in the order in which they are shown."""
+        return (REST, *map(Horizon, self.horizon_bars), DAY, *self.past_close)
+
+    @property
+    def scored_horizons(self) -> tuple[Horizon, ...]:
+        """The horizons that have a law and a record of their own: all but `day`."""
+        return tuple(horizon for horizon in self.all_horizons if horizon != DAY)
+
+    def model_for(self, horizon: str) -> str:
+        """Name the model that is shown for a horizon. Only `adaptive` goes past the close."""
+        return "adaptive" if Horizon(horizon).crosses_close else self.primary_model
+
+    def with_horizons(self, names: Iterable[str]) -> Self:
+        """Return the book with these horizons too. Raises ValueError for a faulty one."""
+        listed = {Horizon(name).minutes or name: name for name in (*names, *self.all_horizons)}
+        added = [name for name in listed.values() if name not in self.all_horizons]
+        horizons = (*self.horizons, *(str(Horizon.parse(name)) for name in added))
+        wider = self.model_copy(update={"horizons": horizons})
+        wider._check_horizons()
+        return wider
 
     @property
     def series(self) -> tuple[str, ...]:
@@ -225,13 +260,19 @@ class Book(Section):
                 raise ValueError(
                     f"{key}: a session needs at least {MIN_BARS} bars. Lengthen it, or shorten bar."
                 )
-        lengths = [("checkpoint_every", self.checkpoint_every)]
-        for key, text in lengths + [("horizons", name) for name in self.horizons]:
-            if minutes(text) % bar:
-                raise ValueError(f'{key}: "{text}" is not a multiple of bar ({self.bar}).')
-        if len(set(self.horizon_bars.values())) < len(self.horizons):
-            raise ValueError("horizons: a length is listed twice. List it once.")
+        self._check_multiple("checkpoint_every", self.checkpoint_every)
+        self._check_horizons()
         return self
+
+    def _check_horizons(self) -> None:
+        for name in self.horizon_bars:
+            self._check_multiple("horizons", name)
+        if len({*self.horizon_bars.values(), *self.past_close}) < len(self.horizons):
+            raise ValueError("horizons: a length is listed twice. List it once.")
+
+    def _check_multiple(self, key: str, text: str) -> None:
+        if minutes(text) % self.bar_minutes:
+            raise ValueError(f'{key}: "{text}" is not a multiple of bar ({self.bar}).')
 
     @model_validator(mode="after")
     def _check_week(self) -> Self:

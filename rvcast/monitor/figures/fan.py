@@ -13,6 +13,7 @@ from rvcast.pipeline.common.arrays import Floats, Ints
 from rvcast.pipeline.market.sessions import Session
 from rvcast.pipeline.reporting.annualise import known_variance
 from rvcast.pipeline.workspace.settings import Book
+from rvcast.pipeline.workspace.settings.horizons import DAY, PAST_CLOSE
 
 _PERCENT_SQUARED = 1e4
 
@@ -72,8 +73,10 @@ def path_lines(
 
 
 def horizons(forecasts: pl.DataFrame, session: Session) -> pl.DataFrame:
-    """Keep one row for each step at which a horizon ends, in order of time."""
-    ahead = forecasts.filter(pl.col("horizon") != "day", pl.col("last_step") <= len(session.ends))
+    """Keep one row for each step at which a horizon ends within the session, in order of time."""
+    ahead = forecasts.filter(
+        ~pl.col("horizon").is_in([DAY, *PAST_CLOSE]), pl.col("last_step") <= len(session.ends)
+    )
     return ahead.unique("last_step").sort("last_step")
 
 

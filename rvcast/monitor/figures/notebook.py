@@ -28,6 +28,7 @@ from rvcast.pipeline.reporting.comparison import (
     summarise,
 )
 from rvcast.pipeline.workspace.settings import Book
+from rvcast.pipeline.workspace.settings.horizons import REST
 
 _PANEL_PIXELS, _MARGIN_PIXELS = 290, 130
 _TITLE_FONT = {"size": 13, "color": INK}
@@ -78,7 +79,7 @@ def fit_plot(
 
 
 def backtest_plot(
-    book: Book, scores: pl.DataFrame, horizon: str = "rest", reference: str = REFERENCE
+    book: Book, scores: pl.DataFrame, horizon: str = REST, reference: str = REFERENCE
 ) -> Any:
     """Draw each model's loss against the reference, and its coverage, from rows of `scores`."""
     rows = pooled(scores, book, horizon)

@@ -7,12 +7,13 @@ from starlette.datastructures import QueryParams
 
 from rvcast.monitor.source import BookViews
 from rvcast.pipeline.reporting.readout import against_usual
+from rvcast.pipeline.workspace.settings.horizons import REST
 
 
 def build(data: BookViews, query: QueryParams, now: datetime) -> dict[str, Any]:
     """Make a line for each book, in a number of queries that does not grow with the books."""
     to_close, drivers = (
-        data.views.latest().filter(horizon="rest"),
+        data.views.latest().filter(horizon=REST),
         data.views.at_newest("forecast_drivers"),
     )
     latest = against_usual(to_close, drivers).partition_by("book", as_dict=True)

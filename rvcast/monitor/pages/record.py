@@ -10,6 +10,7 @@ from rvcast.monitor.choices import MODELS, SOURCES, one_of
 from rvcast.monitor.figures import record as figures
 from rvcast.monitor.source import BookViews
 from rvcast.pipeline.evaluation.risk_scores import summarise_risk
+from rvcast.pipeline.evaluation.scores import fewest_sessions
 from rvcast.pipeline.models.forecast_rows import MODELS as WITH_BASELINES
 from rvcast.pipeline.models.forecast_rows import QUANTILES
 from rvcast.pipeline.reporting.comparison import (
@@ -24,6 +25,7 @@ from rvcast.pipeline.reporting.comparison import (
 )
 from rvcast.pipeline.reporting.left_out import describe_left_out, sessions_scored
 from rvcast.pipeline.reporting.readout import in_trader_units
+from rvcast.pipeline.workspace.settings.horizons import REST, Horizon
 
 ALL_PRICES = "all prices"
 _MISSES = 10
@@ -42,7 +44,7 @@ _CHOSEN = (
 
 
 def build(data: BookViews, query: QueryParams, now: datetime) -> dict[str, Any]:
-    horizons = ("rest", *data.book.horizons)
+    horizons = data.book.scored_horizons
     horizon = one_of(query.get("horizon"), "horizon", horizons)
     if instrument := query.get("instrument", ""):
         one_of(instrument, "instrument", data.book.series)
@@ -68,9 +70,10 @@ def standing(data: BookViews, model: str) -> dict[str, Any] | None:
     rows = data.frame(
         "SELECT source, count(DISTINCT session_date) AS sessions, "
         "weighted_avg(coverage90, forecasts) AS coverage FROM scores WHERE book = $1 "
-        "AND model = $2 AND horizon = 'rest' AND list_contains($3, instrument) GROUP BY source",
+        "AND model = $2 AND horizon = $4 AND list_contains($3, instrument) GROUP BY source",
         model,
         pooled_series(data.book),
+        REST,
     )
     found = {row["source"]: row for row in rows.to_dicts()}
     live = found.get("live")
@@ -80,20 +83,22 @@ def standing(data: BookViews, model: str) -> dict[str, Any] | None:
 def record(
     data: BookViews,
     source: str,
-    horizon: str = "rest",
+    horizon: str = REST,
     instrument: str = "",
     reference: str = REFERENCE,
 ) -> dict[str, Any] | None:
     """Sum up the scores of one series, or else of all the instruments. None if there are none."""
     book, names = data.book, pooled_series(data.book, instrument)
     chosen = (source, horizon, names)
-    keys = "session_date, model, time_of_day"
+    keys = "session_date, model, horizon, time_of_day"
     scores = data.frame(f"SELECT {keys}, {_POOLED} {_CHOSEN} GROUP BY {keys}", *chosen)
     if scores.is_empty():
         return None
     # No baseline runs live, so there the paper's model is the yardstick.
     reference = reference if source == "backtest" else "liouville"
-    judged = book.primary_model if source == "backtest" else "adaptive"
+    if Horizon(horizon).crosses_close and reference not in scores["model"]:
+        reference = REFERENCE if REFERENCE in scores["model"] else "adaptive"
+    judged = book.model_for(horizon) if source == "backtest" else "adaptive"
     comparison, daily = compare(scores, reference), summarise(scores, "model", "session_date")
     each = data.frame(
         f"SELECT instrument, model, {_POOLED} {_CHOSEN} AND model IN ($5, $6) "
@@ -111,10 +116,12 @@ def record(
         "backtest": next(iter(runs), None),
         "sessions": sessions_scored(days.to_list(), left_out if runs else left_out.clear()),
         "left_out": describe_left_out(left_out) if noted else [],
-        "telling": len(days) >= FEWEST_SESSIONS,
+        "telling": len(days) >= fewest_sessions(Horizon(horizon).sessions),
         "reference": reference,
         "judged": judged,
-        "verdict": verdict(comparison, judged, reference) if source == "backtest" else None,
+        "verdict": verdict(comparison, judged, reference, horizon)
+        if source == "backtest"
+        else None,
         "best": best_models(comparison) if source == "backtest" else "",
         "models": comparison.fill_nan(None).to_dicts(),
         "series": _by_series(data, each, judged, reference),
@@ -163,7 +170,7 @@ def _worst_misses(
     data: BookViews, chosen: tuple[str, str, tuple[str, ...]]
 ) -> list[dict[str, Any]]:
     """List the primary model's worst sessions by QLIKE, each by its worst forecast."""
-    (source, horizon, names), model = chosen, data.book.primary_model
+    (source, horizon, names), model = chosen, data.book.model_for(chosen[1])
     days = data.frame(
         f"SELECT session_date {_CHOSEN} AND model = $5 GROUP BY session_date "
         f"ORDER BY max(qlike) DESC NULLS LAST, session_date LIMIT {_MISSES}",

@@ -14,6 +14,7 @@ from rvcast.monitor.pages.record import risk_record
 from rvcast.monitor.source import BookViews
 from rvcast.pipeline.market.sessions import Session, session_on
 from rvcast.pipeline.workspace.settings import Book
+from rvcast.pipeline.workspace.settings.horizons import OPEN, REST
 
 Row = dict[str, Any]
 
@@ -22,7 +23,7 @@ _BREACHES = 10
 
 def build(data: BookViews, query: QueryParams, now: datetime) -> dict[str, Any]:
     book, shown = data.book, shown_colours(query, data)
-    horizons = ("rest", *book.horizons)
+    horizons = book.scored_horizons
     horizon = one_of(query.get("horizon"), "horizon", horizons)
     moment = chosen_moment(data, query)
     page: dict[str, Any] = {
@@ -40,10 +41,12 @@ def build(data: BookViews, query: QueryParams, now: datetime) -> dict[str, Any]:
     )
     issued = not (times.is_empty() or moment.backtested)
     rows = data.of_session("portfolio_risk" if issued else "backtest_risk", moment.day)
-    rows = rows.filter(horizon=horizon)
+    overnight, rows = rows.filter(horizon=OPEN), rows.filter(horizon=horizon)
     page["moment"] = moment = moment.among((times if issued else rows)["checkpoint"])
     if (at := moment.at) is not None:
         page |= _portfolios(data, session, rows, at, query.get("portfolio")) | {"issued": issued}
+        losses = overnight.filter(checkpoint=at).select("portfolio", -pl.col("q01")).rows()
+        page["overnight"] = dict(losses) if horizon == REST else {}
         if issued:
             page |= _prices(data, at, horizon) | {"cones": price_cones(data, session, at, shown)}
     return page | _track_record(data, horizon, page.get("portfolios", []), page.get("chosen"))
@@ -97,7 +100,8 @@ def _track_record(
     # A backtest holds the same positions throughout, so its last row stands for all.
     backtested = data.frame(
         "SELECT DISTINCT ON (portfolio) portfolio, session_date, checkpoint, horizon, horizon_end, "
-        "positions FROM backtest_risk WHERE book = $1 AND horizon = 'rest' ORDER BY checkpoint DESC"
+        "positions FROM backtest_risk WHERE book = $1 AND horizon = $2 ORDER BY checkpoint DESC",
+        REST,
     )
     differences = {
         ("portfolio", "backtest", row["portfolio"]): _differences(data.book, row, shown)
@@ -129,7 +133,7 @@ def _is_of_other_hours(book: Book, row: Row) -> bool:
     session, end = session_on(book, row["session_date"]), row["horizon_end"]
     if session is None or not session.opens <= row["checkpoint"] < session.closes:
         return True
-    return bool(row["horizon"] == "rest" and end != session.closes)
+    return bool(row["horizon"] == REST and end != session.closes)
 
 
 def _breaches(data: BookViews, scores: pl.DataFrame) -> list[dict[str, Any]]:
@@ -145,7 +149,7 @@ def _breaches(data: BookViews, scores: pl.DataFrame) -> list[dict[str, Any]]:
             if source == "live"
             else ("backtest_risk", "")
         )
-        # Outcomes are slow to work out, and those of a scored session change only with its scores.
+        # The outcomes of a scored session change only with its scores.
         rows = data.views.lasting(
             tuple(own.rows()),
             "SELECT session_date, checkpoint, portfolio, horizon, horizon_end, positions, q01, "

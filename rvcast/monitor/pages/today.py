@@ -18,6 +18,7 @@ from rvcast.pipeline.market.sessions import Session
 from rvcast.pipeline.reporting.comparison import FEWEST_SESSIONS
 from rvcast.pipeline.reporting.readout import against_usual, in_trader_units
 from rvcast.pipeline.reporting.remarks import WIDE_BANDS, narrow_bands
+from rvcast.pipeline.workspace.settings.horizons import DAY, REST
 
 CHARTS = ("variance", "price")
 _FORECASTS = "FROM {view} WHERE book = $1 AND session_date = $2 AND model = $3"
@@ -91,16 +92,16 @@ def _curve(data: BookViews, session: Session, current: pl.DataFrame) -> pl.DataF
 
 def _board(data: BookViews, rows: pl.DataFrame, at: datetime) -> dict[str, Any]:
     """Make the table: a line for each series, with its forecasts by horizon and their history."""
-    wanted = (pl.col("checkpoint") == at) | (pl.col("horizon") == "day")
+    wanted = (pl.col("checkpoint") == at) | (pl.col("horizon") == DAY)
     known = in_trader_units(rows.filter(wanted, pl.col("checkpoint") <= at), data.book)
     lines = []
     for (name,), part in known.group_by("instrument", maintain_order=True):
         current = {row["horizon"]: row for row in part.filter(checkpoint=at).to_dicts()}
         if current:
-            history = part.filter(horizon="day").sort("checkpoint")
+            history = part.filter(horizon=DAY).sort("checkpoint")
             first, trend = history.row(0, named=True), history["vol"].to_list()
             lines.append({"name": name, "by": current, "first": first, "trend": trend})
-    rest = known.filter(horizon="rest")
+    rest = known.filter(horizon=REST)
     ends = rest.filter(checkpoint=at).select("vol", "vol_q05", "vol_q95", "vol_actual").to_numpy()
     # One logarithmic scale for all the bands, so that a wild instrument does not flatten the rest.
     # A band may reach 0, which has no place on that scale, so it gets some room at the left.
@@ -115,7 +116,7 @@ def _board(data: BookViews, rows: pl.DataFrame, at: datetime) -> dict[str, Any]:
 def _reasons(data: BookViews, current: pl.DataFrame, shown: list[str]) -> list[dict[str, Any]]:
     """Say why each shown series' volatility to the close differs from the usual."""
     drivers = data.at_checkpoint("forecast_drivers", current["checkpoint"][0])
-    rest = against_usual(current.filter(horizon="rest"), drivers).drop_nulls("usual_vol")
+    rest = against_usual(current.filter(horizon=REST), drivers).drop_nulls("usual_vol")
     found = {row["instrument"]: row for row in rest.to_dicts()}
     for name, driver, factor in drivers.select("instrument", "driver", "factor").rows():
         if name in found:
