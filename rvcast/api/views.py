@@ -63,6 +63,7 @@ def price_outcomes(found: Outcomes, labels: Labels) -> pl.DataFrame:
         "instrument": np.tile(labels.instruments, len(labels.horizons)),
         "actual": found.price.ravel(),
         "actual_return": np.expm1(found.log_return).ravel(),
+        "actual_variance": found.squares.ravel(),
     }
     return pl.DataFrame(columns, nan_to_null=True)
 

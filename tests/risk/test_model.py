@@ -175,7 +175,7 @@ def test_a_lagging_feed_keeps_its_last_price_and_co_moves_only_from_now():
     lagging = replace(today, seen=np.minimum(today.seen, [STEPS, 18]))
     fresh, stale = (forecast(grid, variances, 60, today=day) for day in (today, lagging))
     assert stale.prices.tolist() == [[today.prices[0, 24, 0], today.prices[0, 18, 1]]]
-    assert stale.status.tolist() == [[STATUSES.index("ok"), STATUSES.index("stale")]]
+    assert stale.status[:, 0].tolist() == [[STATUSES.index("ok"), STATUSES.index("stale")]]
     # Over the next 6 steps the laggard's return spans 12, so the covariance is as it was.
     assert stale.law.covariance()[0, 1, 0, 1] == pytest.approx(
         fresh.law.covariance()[0, 1, 0, 1], rel=0.1

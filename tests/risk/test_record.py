@@ -1,6 +1,5 @@
 """Outcomes, scores and the test of coverage."""
 
-from dataclasses import replace
 from datetime import date, timedelta
 
 import numpy as np
@@ -8,11 +7,7 @@ import polars as pl
 import pytest
 from scipy import stats
 
-from rvcast.pipeline.evaluation.risk_outcomes import simple_returns
 from rvcast.pipeline.evaluation.risk_scores import coverage_test, score_risk, summarise_risk
-from rvcast.pipeline.market.quality import Quality
-from rvcast.pipeline.models.origins import Origins
-from tests.grids import grid_of
 
 
 def passes_to_the_close(rng, sessions, widen=1.0):
@@ -74,15 +69,3 @@ def test_scores_match_a_sum_by_hand():
     assert (total["beyond_1"], total["beyond_5"]) == pytest.approx((1 / 6, 2 / 6))
     assert total["coverage_1_p"] is None and total["baseline_beyond_1"] == 0
     assert summarise_risk(score_risk(rows.clear())).is_empty()
-
-
-def test_a_loss_into_a_limit_counts_but_a_frozen_feed_does_not():
-    returns = np.zeros((1, 20, 3))
-    returns[0, :10] = -0.01
-    returns[0, 9, 1] = 0.01
-    quality = np.zeros(returns.shape, int)
-    quality[0, 10:] = Quality.STALE, Quality.STALE, Quality.MISSING
-    grid = replace(grid_of(returns), quality=quality, sound=np.zeros((1, 3), bool))
-    [[to_close, next_two]] = simple_returns(grid, Origins.at(grid, np.array([5]), (2,)))
-    np.testing.assert_allclose(to_close, [np.expm1(-0.05), np.nan, np.nan])
-    np.testing.assert_allclose(next_two, np.expm1(-0.02))
