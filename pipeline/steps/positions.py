@@ -1,6 +1,6 @@
 """Find the portfolios that a book holds. A fault in the file is reported, and never raised."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from datetime import UTC, date, datetime, time, timedelta
@@ -17,11 +17,11 @@ from rvcast.pipeline.sources.files.instruments.symbols import Symbols
 from rvcast.pipeline.sources.files.reading import quoted
 from rvcast.pipeline.sources.positions.entries import Listed
 from rvcast.pipeline.sources.positions.given import typed_entries
-from rvcast.pipeline.sources.positions.market import RECENT_SESSIONS, Market
+from rvcast.pipeline.sources.positions.market import RECENT_SESSIONS, Market, prices_at
 from rvcast.pipeline.sources.positions.reader import read_positions
 from rvcast.pipeline.sources.positions.valuation import Held, held_of, unknown_instrument
 from rvcast.pipeline.store.bars import read_bars
-from rvcast.pipeline.store.risk import read_recent_prices
+from rvcast.pipeline.store.risk import read_recent_prices, read_session_prices
 from rvcast.pipeline.store.transaction import snapshot
 from rvcast.pipeline.store.writer import Store
 from rvcast.pipeline.workspace.folder import Workspace
@@ -32,16 +32,21 @@ _LONGEST_SESSION = timedelta(days=5)  # One may open on the Friday night before 
 
 
 def book_positions(
-    workspace: Workspace, name: str, at: datetime | None = None, store: Store | None = None
+    workspace: Workspace,
+    name: str,
+    at: datetime | None = None,
+    store: Store | None = None,
+    latest: Mapping[str, float] | None = None,
 ) -> Held:
     """Read the book's positions file afresh, and value it at a time, or else for a backtest.
 
-    Within a transaction, give its `store`. Only lots and expiries need it.
+    Within a transaction, give its `store`. The `latest` prices spare a query. Only lots and
+    expiries need either.
     """
     listed, book = listed_in_file(workspace, name), workspace.book(name)
     try:
         if any(entry.quantity is not None or entry.expiry for entry in listed.entries):
-            return held_at(workspace, name, listed, at, store)
+            return held_at(workspace, name, listed, at, store, latest)
         return held_of(listed, book, Market())
     except StoreError:
         raise
@@ -56,13 +61,20 @@ def position_problems(workspace: Workspace, name: str) -> list[str]:
 
 
 def held_at(
-    workspace: Workspace, name: str, listed: Listed, at: datetime | None, store: Store | None = None
+    workspace: Workspace,
+    name: str,
+    listed: Listed,
+    at: datetime | None,
+    store: Store | None = None,
+    latest: Mapping[str, float] | None = None,
 ) -> Held:
     """Set entries against the book's stored prices up to a time, or against all of them."""
     book = workspace.book(name)
     with nullcontext(store) if store else snapshot(workspace) as opened:
-        until = next_session(book, at).date if at else date.max
-        grid = read_recent_prices(opened, name, until, RECENT_SESSIONS)
+        day = next_session(book, at).date if at else None
+        grid = read_recent_prices(opened, name, day or date.max, RECENT_SESSIONS)
+        if at and day and latest is None:
+            latest = prices_at(read_session_prices(opened, name, day), at)
 
         def bars_of(instrument: str) -> pl.DataFrame:
             last = datetime.combine(max(grid["session_date"]), time(), UTC)
@@ -70,7 +82,7 @@ def held_at(
             span = (first, at) if at else (clock.instant(0), last + _LONGEST_SESSION)
             return read_bars(opened, {name: ([instrument], *span)})[name]
 
-        return held_of(listed, book, Market.of(grid, at, bars_of))
+        return held_of(listed, book, Market.of(grid, bars_of, day, latest))
 
 
 def listed_in_file(workspace: Workspace, name: str, path: Path | None = None) -> Listed:

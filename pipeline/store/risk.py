@@ -53,6 +53,11 @@ def read_recent_prices(store: Store, book: str, until: date, sessions: int) -> p
     return store.frame(query_text("recent_prices"), [book, until, sessions])
 
 
+def read_session_prices(store: Store, book: str, day: date) -> pl.DataFrame:
+    query = "SELECT instrument, ends, prices FROM grid WHERE book = ? AND session_date = ?"
+    return store.frame(query, [book, day])
+
+
 def read_live_outcomes(reader: Reader, spans: Spans) -> pl.DataFrame:
     """Return the scheduled forecasts of these sessions that have outcomes, for `score_risk`."""
     wanted = _sessions_in(spans)

@@ -9,11 +9,12 @@ import polars as pl
 
 from rvcast.api import views
 from rvcast.pipeline.common.user_warning import warn
+from rvcast.pipeline.market.sessions import next_session
 from rvcast.pipeline.models.risk.constants import RISK
 from rvcast.pipeline.models.risk.portfolios import Portfolios
 from rvcast.pipeline.sources.files.instruments.symbols import Symbols, codes_of
 from rvcast.pipeline.sources.positions.given import Amounts
-from rvcast.pipeline.sources.positions.market import Market, recent_prices
+from rvcast.pipeline.sources.positions.market import Market, prices_at, recent_sessions
 from rvcast.pipeline.sources.positions.valuation import Held, held_in_python, held_of
 from rvcast.pipeline.steps.positions import listed_in_file
 from rvcast.pipeline.workspace.folder import Workspace
@@ -54,7 +55,7 @@ class Prices:
         """Take what a session needs, or a backtest. A later frame's bars replace an earlier's."""
         expiries = pl.concat(recent_expiries(each, day) for each in bars)
         expiries = expiries.unique(["instrument", "contract", "ts"], keep="last")
-        return cls(book, recent_prices(grid), expiries, dict(options.get("aliases") or {}))
+        return cls(book, recent_sessions(grid), expiries, dict(options.get("aliases") or {}))
 
     def held(
         self, notionals: Amounts | None, lots: Amounts | None, at: datetime | None
@@ -76,7 +77,13 @@ class Prices:
         return _announced(held_of(listed, self.book, self._market(None)))
 
     def _market(self, at: datetime | None) -> Market:
-        return Market.of(self.grid, at, lambda name: self.expiries.filter(instrument=name))
+        def bars_of(name: str) -> pl.DataFrame:
+            return self.expiries.filter(instrument=name)
+
+        if at is None:
+            return Market.of(self.grid, bars_of)
+        day = next_session(self.book, at).date
+        return Market.of(self.grid, bars_of, day, prices_at(self.grid.filter(session_date=day), at))
 
 
 def _announced(held: Held) -> Portfolios:

@@ -1,5 +1,8 @@
 """What a book's recent bars say, as far as is needed to understand its positions."""
 
+import math
+from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import date, datetime
@@ -15,12 +18,19 @@ RECENT_SESSIONS = 6
 _SHIFT = 1.9
 
 
-def recent_prices(grid: pl.DataFrame) -> pl.DataFrame:
-    """Keep what `Market.of` reads of a grid: the prices of each instrument's last sessions."""
-    columns = "session_date", "instrument", "ends", "prices", "last_price", "last_contract"
-    traded = grid.select(columns).filter(pl.col("last_price").is_finite())
+def recent_sessions(grid: pl.DataFrame) -> pl.DataFrame:
+    """Keep the rows of a grid that `Market.of` reads: each instrument's last ones with a price."""
+    traded = grid.filter(pl.col("last_price").is_finite())
     age = pl.col("session_date").rank("ordinal", descending=True).over("instrument")
-    return traded.filter(age <= RECENT_SESSIONS).sort("session_date")
+    return traded.filter(age <= RECENT_SESSIONS)
+
+
+def prices_at(session: pl.DataFrame, at: datetime) -> dict[str, float]:
+    """Read each instrument's price at a time, from one session's rows of a grid."""
+    rows = session.select("instrument", pl.col("ends").cast(pl.List(pl.Int64)), "prices").rows()
+    return {
+        name: prices[bisect_right(ends, clock.micros(at))] for name, ends, prices in rows if prices
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,14 +47,19 @@ class Market:
 
     @classmethod
     def of(
-        cls, grid: pl.DataFrame, at: datetime | None, bars_of: Callable[[str], pl.DataFrame]
+        cls,
+        recent: pl.DataFrame,
+        bars_of: Callable[[str], pl.DataFrame],
+        day: date | None = None,
+        latest: Mapping[str, float] | None = None,
     ) -> Self:
-        """Read the last rows of a grid as they stood at a time, or at their end for a backtest."""
-        recent = recent_prices(grid).with_columns(pl.col("ends").cast(pl.List(pl.Int64)))
-        until, seen = np.inf if at is None else clock.micros(at), dict[str, list[float]]()
-        for name, ends, prices in recent["instrument", "ends", "prices"].rows():
-            known = np.array(prices or (), float)[: np.searchsorted(ends, until, "right") + 1]
-            seen.setdefault(name, []).extend(known[known > 0][[0, -1]] if any(known > 0) else ())
+        """Read the sessions before a day, and then its `latest` prices. A backtest has no day."""
+        past = recent.filter(pl.col("session_date") < (day or date.max)).sort("session_date")
+        seen = defaultdict[str, list[float]](list)
+        for name, *logs in past["instrument", "first_price", "last_price"].rows():
+            seen[name] += map(math.exp, logs)
+        for name, price in (latest or {}).items():
+            seen[name] += [price, price] if price > 0 else []
         last = {name: float(prices[-1]) for name, prices in seen.items() if prices}
         shifts = {}
         for name, price in last.items():
@@ -53,5 +68,5 @@ class Market:
                 shifts[name] = float(seen[name][far[-1]]), bool(far[-1] >= len(seen[name]) - 3)
         named = frozenset(recent.filter(pl.col("last_contract") != "")["instrument"])
         return cls(
-            max(recent["session_date"], default=date.min), last, shifts, named, bars_of, at is None
+            max(recent["session_date"], default=date.min), last, shifts, named, bars_of, day is None
         )
