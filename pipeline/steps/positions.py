@@ -22,7 +22,7 @@ from rvcast.pipeline.sources.positions.reader import read_positions
 from rvcast.pipeline.sources.positions.valuation import Held, held_of, unknown_instrument
 from rvcast.pipeline.store.bars import read_bars
 from rvcast.pipeline.store.risk import read_recent_prices, read_session_prices
-from rvcast.pipeline.store.transaction import snapshot
+from rvcast.pipeline.store.transaction import published_tables, snapshot
 from rvcast.pipeline.store.writer import Store
 from rvcast.pipeline.workspace.folder import Workspace
 
@@ -45,7 +45,7 @@ def book_positions(
     """
     listed, book = listed_in_file(workspace, name), workspace.book(name)
     try:
-        if any(entry.quantity is not None or entry.expiry for entry in listed.entries):
+        if _needs_prices(listed):
             return held_at(workspace, name, listed, at, store, latest)
         return held_of(listed, book, Market())
     except StoreError:
@@ -56,8 +56,10 @@ def book_positions(
 
 
 def position_problems(workspace: Workspace, name: str) -> list[str]:
-    """List what is wrong with the book's positions file as it stands now."""
-    return book_positions(workspace, name, at=clock.now()).problems
+    """List what is wrong with the book's positions file as it stands now. It never writes."""
+    needs_store = _needs_prices(listed_in_file(workspace, name))
+    with published_tables(workspace) if needs_store else nullcontext() as store:
+        return book_positions(workspace, name, clock.now(), store).problems
 
 
 def held_at(
@@ -138,6 +140,10 @@ def listed_as_typed(
     nearest = min(lacking, key=lambda name: len(lacking[name]))
     cause = unknown_instrument(lacking[nearest][0], workspace.book(nearest).instruments)
     raise UsageError(f'Book "{nearest}": {cause} A portfolio must lie within one book.')
+
+
+def _needs_prices(listed: Listed) -> bool:
+    return any(entry.quantity is not None or entry.expiry for entry in listed.entries)
 
 
 def _content(path: Path) -> bytes:

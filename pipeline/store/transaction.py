@@ -57,18 +57,19 @@ def snapshot(workspace: Workspace, progress: Progress = silent) -> Iterator[Stor
 
     Only if a book's configuration has changed is there a write first, to rebuild its grid.
     """
-    with _published(workspace) as store:
+    with published_tables(workspace) as store:
         if follows_configuration(store, workspace):
             yield store
             return
     with transaction(workspace, progress):
         pass
-    with _published(workspace) as store:
+    with published_tables(workspace) as store:
         yield store
 
 
 @contextmanager
-def _published(workspace: Workspace) -> Iterator[Store]:
+def published_tables(workspace: Workspace) -> Iterator[Store]:
+    """Read as `snapshot` does, but never write, so a grid may lag behind its configuration."""
     with reading(workspace.root) as reader:
         reader.connection.execute("USE rvcast.stored; BEGIN")
         yield Store(reader.connection, StoreFiles(workspace.root), 0)

@@ -7,7 +7,7 @@ import pytest
 
 from rvcast.pipeline.common.errors import UsageError
 from rvcast.pipeline.sources.positions.amounts import parse_amount
-from rvcast.pipeline.steps.positions import book_positions, listed_as_typed
+from rvcast.pipeline.steps.positions import book_positions, listed_as_typed, position_problems
 from tests.support import empty_workspace
 
 CONFIG = """
@@ -101,6 +101,11 @@ def test_the_file_is_read_afresh_even_if_its_size_and_time_are_the_same(desk):
         assert book_positions(desk, "us").portfolios.notionals.tolist() == [[amount, 0]]
     flat = read(desk, HEADER)
     assert not flat.portfolios and not flat.problems
+
+
+def test_lots_before_any_bars_are_a_problem_of_the_file(desk):
+    (desk.root / "positions.csv").write_text("instrument,quantity\nES,1\n")
+    assert "has no price yet" in position_problems(desk, "us")[0]
 
 
 def test_typed_positions_find_their_book(desk):
