@@ -1,11 +1,11 @@
-"""Learn the tilt of the correlations and the tails of returns from past forecasts' outcomes."""
+"""Learn the correlation adjustment and the tails of returns from past forecasts' outcomes."""
 
 import numpy as np
 
 from rvcast.pipeline.common.arrays import Floats, Ints
 from rvcast.pipeline.models.risk.aggregation import Aggregation
 from rvcast.pipeline.models.risk.constants import RISK
-from rvcast.pipeline.models.risk.correlation import tilt, turbulence
+from rvcast.pipeline.models.risk.correlation import adjustment, turbulence
 from rvcast.pipeline.models.risk.probes import Probes, first_legs
 from rvcast.pipeline.models.risk.tails import learn_tails
 from rvcast.pipeline.models.risk.windows import Windows
@@ -14,7 +14,7 @@ _SCORING_ROUNDS = 3
 
 
 class Calibration:
-    """The probes of S past sessions, against the variances (S, C, H, n) forecast for them."""
+    """Sets the test portfolios' outcomes against the variances (S, C, H, n) forecast for them."""
 
     def __init__(self, probes: Probes, mean: Floats, windows: Windows) -> None:
         self._probes, self._windows = probes, windows
@@ -32,9 +32,9 @@ class Calibration:
         """Return (W,) intercepts of log(1 + κ), by Fisher scoring of the pairs' QLIKE loss."""
         first, second = (self._deviation[..., leg] for leg in self._legs)
         squares, product = first**2 + second**2, 2 * first * second
-        weights = self._pair_weights * self._recency(RISK.tilt_half_life)
-        kernel = self._windows.kernel(self._windows, RISK.tilt_width)
-        intercepts = np.full(len(kernel), RISK.prior_tilt)
+        weights = self._pair_weights * self._recency(RISK.intercept_half_life)
+        kernel = self._windows.kernel(self._windows, RISK.intercept_width)
+        intercepts = np.full(len(kernel), RISK.prior_intercept)
         for _ in range(_SCORING_ROUNDS):
             correlation, slope = self._pair_correlation(intercepts)
             score, information = np.zeros((2, len(kernel)))
@@ -47,8 +47,8 @@ class Calibration:
                 score += np.einsum("schm,schm->ch", weighted, surprise - 1).ravel()
                 information += np.einsum("schm,schm->ch", weighted, gradient).ravel()
             evidence = kernel @ (information * intercepts + score)
-            intercepts = (evidence + RISK.prior_tilt_precision * RISK.prior_tilt) / (
-                kernel @ information + RISK.prior_tilt_precision
+            intercepts = (evidence + RISK.intercept_precision * RISK.prior_intercept) / (
+                kernel @ information + RISK.intercept_precision
             )
         return intercepts
 
@@ -83,7 +83,7 @@ class Calibration:
         return learn_tails(outcomes, weights, near, far)
 
     def _kappa(self, intercepts: Floats) -> Floats:
-        return tilt(intercepts.reshape(self._turbulence.shape[1:]) + self._turbulence)
+        return adjustment(intercepts.reshape(self._turbulence.shape[1:]) + self._turbulence)
 
     def _pair_correlation(self, intercepts: Floats) -> tuple[Floats, Floats]:
         correlation, slope = self._probes.pair_correlation(self._kappa(intercepts))

@@ -38,13 +38,13 @@ class RiskConstants:
     """Its slope on the log of the forecast variance over that of the blended sample. Chosen."""
     slope_on_year: float = 0.25
     """Its slope on the same over the past year's variance. Chosen."""
-    largest_log_tilt: float = 2.0
+    largest_log_adjustment: float = 2.0
     """A bound for forecasts far outside history: the strongest factor grows sevenfold at most."""
-    prior_tilt: float = 0.25
+    prior_intercept: float = 0.25
     """The intercept's prior. It is above 0 because a correlation of steps is biased toward 0."""
-    prior_tilt_precision: float = 6.0
-    """So the prior's standard deviation is 0.4, which covers both no tilt and twice as much."""
-    tilt_half_life: float = 250.0
+    intercept_precision: float = 6.0
+    """So the prior's standard deviation is 0.4, which covers both 0 and twice the prior."""
+    intercept_half_life: float = 250.0
     """A year, since one intercept needs few outcomes, and the market's structure drifts."""
     largest_surprise: float = 15.0
     """A cap on realized over forecast variance, so that one crash cannot set the intercept."""
@@ -53,15 +53,15 @@ class RiskConstants:
     most_pairs: int = 24
     """Pairs move together, so more of them add time to a fit and hardly any evidence."""
     least_observed: float = 0.9
-    """The share of its steps that an outcome needs, as a sound session does."""
+    """The share of its steps that an outcome needs, as a complete session does."""
     copies: float = 0.999
     """Two legs that are more correlated are one instrument, whose difference says nothing."""
 
-    # Pooling stretches of the day. Two are 1 apart if their lengths differ by a factor of e.
+    # Pooling windows of the day. Two are 1 apart if their lengths differ by a factor of e.
     start_unit: float = 0.35
     """Two are also 1 apart if their starts differ by this share of a session: open, noon, close."""
-    tilt_width: float = 0.5
-    """The width of the kernel that pools intercepts. It reaches the neighbouring stretches."""
+    intercept_width: float = 0.5
+    """The width of the kernel that pools intercepts. It reaches the neighbouring windows."""
     size_width: float = 0.45
     """The same for the size of outcomes, which differs by the time of day."""
     shape_width: float = 2.5

@@ -1,7 +1,7 @@
-"""The correlation of the steps to come: the past's and today's, tilted by the volatility ahead.
+"""The correlation of the steps to come: the past's and today's, adjusted for the volatility.
 
 A calm market's correlation understates a turbulent one's, because the variance that turbulence
-adds is mostly common. So the blend R is tilted to R + κ R² / ‖R‖, and rescaled to a unit diagonal.
+adds is mostly common. So the blend R becomes R + κ R² / ‖R‖, rescaled to a unit diagonal.
 That multiplies the variance of the strongest factor by about 1 + κ, that of a sector by less, and
 leaves hedged portfolios and unrelated instruments as they were. It keeps R positive semi-definite
 for any κ > −1. log(1 + κ) is linear in how far the forecast volatility is above the past's.
@@ -29,7 +29,7 @@ class Blend:
 
     correlation: Floats  # (B, n, n)
     span: Floats  # (B, H, n) the usual variance over each horizon, in mean steps
-    calm: Floats  # (B, n) the log variance of a mean step at which there is no tilt; NaN if unknown
+    calm: Floats  # (B, n) the log variance of a mean step that needs no adjustment, or NaN
 
     @classmethod
     def at(cls, past: RiskPredictors, today: Grid, origins: Origins) -> Self:
@@ -71,7 +71,7 @@ class Blend:
         values, vectors = np.linalg.eigh(self.correlation)
         values = np.maximum(values, 0)[:, None]
         strength = values / np.linalg.norm(values, axis=-1, keepdims=True)
-        kappa = tilt(intercept + turbulence(mean, self.span, self.calm))
+        kappa = adjustment(intercept + turbulence(mean, self.span, self.calm))
         loadings = (
             vectors[:, None] * np.sqrt(values * (1 + kappa[..., None] * strength))[:, :, None]
         )
@@ -94,6 +94,6 @@ def turbulence(mean: Floats, span: Floats, calm: Floats) -> Floats:
     return np.asarray((RISK.slope_on_sample + RISK.slope_on_year) * average)
 
 
-def tilt(log_factor: Floats) -> Floats:
+def adjustment(log_factor: Floats) -> Floats:
     """Return κ from log(1 + κ), within bounds."""
-    return np.expm1(np.clip(log_factor, -RISK.largest_log_tilt, RISK.largest_log_tilt))
+    return np.expm1(np.clip(log_factor, -RISK.largest_log_adjustment, RISK.largest_log_adjustment))

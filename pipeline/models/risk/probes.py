@@ -1,6 +1,6 @@
-"""Past outcomes of a few standard portfolios, from which the tilt and the tails are learned.
+"""Past outcomes of test portfolios, from which the correlation adjustment and tails are learned.
 
-The probes are the market's portfolio, and the sum and the difference of neighbouring instruments,
+They are the market's portfolio, and the sum and the difference of neighbouring instruments,
 as in the composite likelihood of Pakel, Shephard, Sheppard and Engle (2021). What they need of
 each past correlation matrix is a few numbers, so a refit never handles the matrices again.
 """
@@ -40,7 +40,7 @@ class Probes:
 
     @classmethod
     def of(cls, past: RiskPredictors, days: Grid, origins: Origins) -> Self:
-        """Work out the probes of some sessions, at the same origins in each."""
+        """Work out the outcomes of some sessions, at the same origins in each."""
         blend, observed = Blend.at(past, days, origins), days.observed
         matrix = blend.correlation
         norm = np.sqrt(np.einsum("bij,bij->b", matrix, matrix))[:, None]
@@ -89,7 +89,7 @@ class Probes:
         return cls(*(np.concatenate([getattr(p, name) for p in parts])[rows] for name in names))
 
     def pair_correlation(self, kappa: Floats) -> tuple[Floats, Floats]:
-        """Return the pairs' correlations (S, C, H, m) at a tilt (S, C, H), and their slopes.
+        """Return the pairs' correlations (S, C, H, m) at a κ (S, C, H), and their slopes.
 
         A slope is the derivative with respect to log(1 + κ).
         """

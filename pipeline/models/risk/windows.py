@@ -1,4 +1,4 @@
-"""Stretches of the trading day. What is learned for one is shared with those that resemble it."""
+"""A window is a part of the trading day. Similar windows share what is learned."""
 
 from dataclasses import dataclass
 from typing import Self

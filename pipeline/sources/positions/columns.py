@@ -7,8 +7,8 @@ from rvcast.pipeline.common.listing import first_few
 from rvcast.pipeline.sources.files.columns.words import key
 from rvcast.pipeline.sources.files.reading import quoted
 from rvcast.pipeline.sources.positions.expiry import parse_expiry
-from rvcast.pipeline.sources.positions.headings import SIZES, Column, Layout, first_match
-from rvcast.pipeline.sources.positions.sections import Section
+from rvcast.pipeline.sources.positions.headings import SIZES, BrokerLayout, Column, first_match
+from rvcast.pipeline.sources.positions.sections import PositionsSection
 from rvcast.pipeline.sources.positions.snapshots import has_date
 
 Columns = dict[str, list[Column]]
@@ -20,7 +20,7 @@ _DELTA = r"[+-]?(1([.,]0*)?|0?[.,]\d+|0)"
 _IN_PLAIN_WORDS = {"side": "the side", "kind": "the type", "expiry": "the expiry", "date": "a date"}
 
 
-def choose_columns(section: Section, notes: list[str]) -> Columns:
+def choose_columns(section: PositionsSection, notes: list[str]) -> Columns:
     """Go by each column's heading, or by its cells where the heading does not settle it."""
     chosen: Columns = {}
     unread, cells_of = [], {}
@@ -67,7 +67,7 @@ def choose_columns(section: Section, notes: list[str]) -> Columns:
     return chosen
 
 
-def _by_cells(column: Column, cells: set[str], layout: Layout) -> str:
+def _by_cells(column: Column, cells: set[str], layout: BrokerLayout) -> str:
     """Return a column's role. One headed "Position" or "Type" may hold sides, as may any other."""
     words = cells - {"-"}
     if words and column.role in ("", "quantity", "kind") and all(map(layout.sign, words)):

@@ -7,7 +7,7 @@ from importlib.resources import files
 from typing import NamedTuple
 
 from rvcast.pipeline.sources.files.instruments.symbols import fold
-from rvcast.pipeline.sources.positions.entries import Entry
+from rvcast.pipeline.sources.positions.entries import PositionEntry
 from rvcast.pipeline.sources.positions.market import Market
 from rvcast.pipeline.workspace.settings import Book
 
@@ -51,7 +51,7 @@ def futures() -> dict[str, Future]:
     return found
 
 
-def lot_of(entry: Entry, book: Book, market: Market) -> Lot | None:
+def lot_of(entry: PositionEntry, book: Book, market: Market) -> Lot | None:
     """Find an entry's contract, or None if it is not known for sure.
 
     The symbol as written comes before its instrument, since MES may be an alias of ES.
@@ -69,7 +69,9 @@ def lot_of(entry: Entry, book: Book, market: Market) -> Lot | None:
     return None
 
 
-def _built_in(name: str, future: Future, entry: Entry, book: Book, market: Market) -> Lot | None:
+def _built_in(
+    name: str, future: Future, entry: PositionEntry, book: Book, market: Market
+) -> Lot | None:
     """Apply a built-in contract, unless the entry could be a share or a coin of the same ticker."""
     if (price := market.prices.get(entry.instrument)) is None:
         return None

@@ -6,7 +6,7 @@ from rvcast.pipeline.common.errors import UsageError
 from rvcast.pipeline.models.risk.portfolios import Position
 from rvcast.pipeline.sources.positions.amounts import SHARED_SIGNS
 from rvcast.pipeline.sources.positions.contracts import Lot, lot_of
-from rvcast.pipeline.sources.positions.entries import Entry, Note
+from rvcast.pipeline.sources.positions.entries import Note, PositionEntry
 from rvcast.pipeline.sources.positions.market import Market
 from rvcast.pipeline.sources.positions.sizes import Size, size_of
 from rvcast.pipeline.workspace.settings import Book
@@ -15,7 +15,7 @@ Rates = dict[str | None, float]
 
 
 def converted(
-    entries: list[Entry], book: Book, market: Market, notes: list[Note]
+    entries: list[PositionEntry], book: Book, market: Market, notes: list[Note]
 ) -> tuple[list[Position], str | None]:
     """Return one portfolio's positions, and the currency that they have been converted into.
 
@@ -81,7 +81,7 @@ def _rates(book: Book, currency: str | None, used: list[str]) -> Rates:
 
 
 def _position(
-    entry: Entry, lot: Lot | None, size: Size, currency: str | None, rates: Rates
+    entry: PositionEntry, lot: Lot | None, size: Size, currency: str | None, rates: Rates
 ) -> Position:
     rate = rates.get(size.currency, 1.0)
     per_point = size.point_value and size.point_value * rate

@@ -11,7 +11,7 @@ Kind = Literal["", "future", "share", "units", "inverse", "option", "cash"]
 
 
 @dataclass(frozen=True)
-class Entry:
+class PositionEntry:
     """One position as it was written. A short has a negative `quantity`, or else `value`."""
 
     where: str  # For messages: a file's line, or an option of the command.
@@ -49,6 +49,6 @@ class Note(NamedTuple):
 class Listed:
     """Some entries, with notes on them and a message for each portfolio that had to be dropped."""
 
-    entries: list[Entry] = field(default_factory=list)
+    entries: list[PositionEntry] = field(default_factory=list)
     notes: list[Note] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)

@@ -9,7 +9,7 @@ from rvcast.pipeline.models.risk.portfolios import UNNAMED
 from rvcast.pipeline.sources.files.instruments.symbols import Symbols
 from rvcast.pipeline.sources.files.reading import quoted
 from rvcast.pipeline.sources.positions.amounts import amount_of
-from rvcast.pipeline.sources.positions.entries import Entry
+from rvcast.pipeline.sources.positions.entries import PositionEntry
 from rvcast.pipeline.sources.positions.names import parse_name
 
 Amount = float | Decimal | str
@@ -17,7 +17,9 @@ Amounts = Mapping[str, Amount] | Mapping[str, Mapping[str, Amount]]
 """Amounts by instrument or expiry, or several such portfolios by name."""
 
 
-def typed_entries(notionals: Iterable[str], lots: Iterable[str], symbols: Symbols) -> list[Entry]:
+def typed_entries(
+    notionals: Iterable[str], lots: Iterable[str], symbols: Symbols
+) -> list[PositionEntry]:
     """Parse the NAME=AMOUNT of each `--position`, and of each `--lots`."""
     entries = []
     for option, texts, example in (("--position", notionals, "5e6"), ("--lots", lots, "10")):
@@ -38,7 +40,7 @@ def typed_entries(notionals: Iterable[str], lots: Iterable[str], symbols: Symbol
 
 def given_entries(
     notionals: Amounts | None, lots: Amounts | None, symbols: Symbols, instrument: str
-) -> list[Entry]:
+) -> list[PositionEntry]:
     """Check mappings or pandas objects, whose repeats all count. Messages cite `instrument`."""
     entries = []
     for what, given, size in (("notional", notionals, "5e6"), ("lots", lots, "10")):
@@ -70,13 +72,13 @@ def _items(given: Any, example: str) -> Iterator[tuple[str, str, object]]:
 
 def _entry(
     where: str, portfolio: str, symbol: str, given: object, in_lots: bool, symbols: Symbols
-) -> Entry | None:
+) -> PositionEntry | None:
     amount, name = amount_of(given), parse_name(symbol, symbols)
     if amount is None or (in_lots and amount[1]):
         return None
     if name.kind == "option":
         raise UsageError(f"{where}: this is an option, and rvcast does not value options.")
-    return Entry(
+    return PositionEntry(
         *(where, portfolio, symbol, name.instrument, name.root, name.expiry, name.kind),
         quantity=amount[0] if in_lots else None,
         value=None if in_lots else amount[0],

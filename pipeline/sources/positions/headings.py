@@ -17,7 +17,7 @@ _COUNTS = {"LOT", "LOTS", "CONTRACTS", "SHARES", "UNITS", "NET", "SIGNED", "LOCA
 
 
 @dataclass(frozen=True)
-class Layout:
+class BrokerLayout:
     """A row of `layouts` in layouts.toml, which explains the fields."""
 
     name: str = ""
@@ -50,7 +50,7 @@ class Column(NamedTuple):
 
 
 class Header(NamedTuple):
-    layout: Layout
+    layout: BrokerLayout
     columns: list[Column]
 
 
@@ -59,7 +59,9 @@ def parse_header(row: Row) -> Header | None:
     keys = [key(cell) for cell in row]
     if not any(_meanings().get(key(without_unit(c)), ("",))[0] == "instrument" for c in row):
         return None
-    layout = next((each for each in _layouts() if {*each.headings.split()} <= {*keys}), Layout())
+    layout = next(
+        (each for each in _layouts() if {*each.headings.split()} <= {*keys}), BrokerLayout()
+    )
     columns = [_column(place, heading, layout) for place, heading in enumerate(row)]
     return Header(layout, columns) if any(c.role in SIZES for c in columns) else None
 
@@ -70,7 +72,7 @@ def first_match(table: str, text: str) -> str:
     return next((name for name, form in _table()[table].items() if re.search(form, word)), "")
 
 
-def _column(place: int, heading: str, layout: Layout) -> Column:
+def _column(place: int, heading: str, layout: BrokerLayout) -> Column:
     if role := layout.columns.get(key(heading)):
         return Column(place, heading, role)
     meanings, unit, bare = _meanings(), unit_in(heading), without_unit(heading)
@@ -91,8 +93,8 @@ def _table() -> dict[str, Any]:
 
 
 @cache
-def _layouts() -> list[Layout]:
-    return [Layout(**row) for row in _table()["layouts"]]
+def _layouts() -> list[BrokerLayout]:
+    return [BrokerLayout(**row) for row in _table()["layouts"]]
 
 
 @cache

@@ -12,12 +12,12 @@ from rvcast.pipeline.sources.files.instruments.symbols import Symbols, fold
 from rvcast.pipeline.sources.files.reading import quoted
 from rvcast.pipeline.sources.positions.amounts import currency_of, is_amount
 from rvcast.pipeline.sources.positions.columns import choose_columns
-from rvcast.pipeline.sources.positions.entries import Entry, Kind, Listed, Note
+from rvcast.pipeline.sources.positions.entries import Kind, Listed, Note, PositionEntry
 from rvcast.pipeline.sources.positions.expiry import Expiry, expiry_in
 from rvcast.pipeline.sources.positions.headings import first_match
 from rvcast.pipeline.sources.positions.names import Name, is_option, parse_name
 from rvcast.pipeline.sources.positions.records import Record, parse_numbers
-from rvcast.pipeline.sources.positions.sections import Section, read_sections
+from rvcast.pipeline.sources.positions.sections import PositionsSection, read_sections
 from rvcast.pipeline.sources.positions.snapshots import Dated, has_date, held_now
 
 _TOTAL = r"(?i)((grand|sub|overall) ?)?totals?\b.*|sum:?|合计"
@@ -62,7 +62,9 @@ def read_positions(path: Path, symbols: Symbols) -> Listed:
     return Listed(entries, list(dict.fromkeys(notes)), problems)
 
 
-def _named(section: Section, symbols: Symbols, said: list[str]) -> Iterator[tuple[Record, Name]]:
+def _named(
+    section: PositionsSection, symbols: Symbols, said: list[str]
+) -> Iterator[tuple[Record, Name]]:
     """Yield the rows of a section that hold something, each with what its symbol names."""
     columns = choose_columns(section, said)
     records = [Record(line, section, columns) for line in section.lines]
@@ -116,7 +118,9 @@ def _kind(record: Record, name: Name) -> str:
     return next((kind for kind in order if kind in kinds), record.section.header.layout.kind)
 
 
-def _entry(record: Record, name: Name, portfolio: str, kind: Kind, notes: list[Note]) -> Entry:
+def _entry(
+    record: Record, name: Name, portfolio: str, kind: Kind, notes: list[Note]
+) -> PositionEntry:
     record.check_width()
     symbol = record.symbol or record.text("instrument")
     if not (symbol and portfolio):
@@ -141,7 +145,7 @@ def _entry(record: Record, name: Name, portfolio: str, kind: Kind, notes: list[N
     size = quantity if quantity is not None else value or 0
     if size and (sign := _sign(record, size, notes, portfolio)):
         quantity, value = (it and sign * abs(it) for it in (quantity, value))
-    return Entry(
+    return PositionEntry(
         record.line.where,
         portfolio,
         symbol,
@@ -196,7 +200,7 @@ def _expiry(record: Record, name: Name) -> Expiry | None:
     return name.expiry or stated or next(filter(None, named), None)
 
 
-def _dated(record: Record, entry: Entry) -> Dated:
+def _dated(record: Record, entry: PositionEntry) -> Dated:
     title, summary = record.line.title, key(record.text("detail")) == "summary"
     if stamp := record.text("as_of") or (title if has_date(title) else ""):
         return Dated(entry, record.section.where, stamp, is_summary=summary)

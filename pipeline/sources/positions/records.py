@@ -10,7 +10,7 @@ from rvcast.pipeline.sources.files.values.numbers import decimal_evidence, is_mi
 from rvcast.pipeline.sources.positions.amounts import SHARED_SIGNS, currency_of, split_amount
 from rvcast.pipeline.sources.positions.columns import Columns
 from rvcast.pipeline.sources.positions.headings import SIZES
-from rvcast.pipeline.sources.positions.sections import Line, Section
+from rvcast.pipeline.sources.positions.sections import Line, PositionsSection
 from rvcast.pipeline.workspace.settings.ingest import DecimalMark
 
 _NUMBERS = (*SIZES, "multiplier", "magnifier", "price")
@@ -23,7 +23,7 @@ class Record:
     """A row of a section. `parse_numbers` fills in `numbers` and `currencies`, by role."""
 
     line: Line
-    section: Section
+    section: PositionsSection
     columns: Columns
     symbol: str = ""  # That of the row above, where this one only describes its contract.
     numbers: dict[str, float] = field(default_factory=dict)

@@ -37,7 +37,7 @@ class Line(NamedTuple):
 
 
 @dataclass
-class Section:
+class PositionsSection:
     """A header and the rows below it. `unit` is what a title says of all the sheet's amounts."""
 
     where: str
@@ -47,7 +47,7 @@ class Section:
     unit: Unit = field(default_factory=Unit)
 
 
-def read_sections(path: Path, symbols: Symbols, notes: list[str]) -> list[Section]:
+def read_sections(path: Path, symbols: Symbols, notes: list[str]) -> list[PositionsSection]:
     """Find the sections that list positions, and add to `notes` what else the file has."""
     try:
         tables = [table for packet in unpack(path) for table in open_tables(packet, ReadOptions())]
@@ -70,8 +70,10 @@ def read_sections(path: Path, symbols: Symbols, notes: list[str]) -> list[Sectio
     return sections
 
 
-def _sections(table: Table, place: str, symbols: Symbols, notes: list[str]) -> list[Section]:
-    sections: list[Section] = []
+def _sections(
+    table: Table, place: str, symbols: Symbols, notes: list[str]
+) -> list[PositionsSection]:
+    sections: list[PositionsSection] = []
     title, unit, has_cells = table.sheet or "", Unit(), False
     for number, cells in _rows(table):
         where, filled = f"{place}, line {number}", [cell for cell in cells if cell]
@@ -79,7 +81,7 @@ def _sections(table: Table, place: str, symbols: Symbols, notes: list[str]) -> l
         if header := parse_header(cells):
             if sections and sections[-1].lines and sections[-1].lines[-1].title == title:
                 title = table.sheet or ""  # The last title was that of the section above.
-            sections.append(Section(where, header, table.separator))
+            sections.append(PositionsSection(where, header, table.separator))
             continue
         text = " ".join(filled)
         if sections and not _is_kept(cells, sections[-1].header):

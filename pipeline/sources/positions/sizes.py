@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from rvcast.pipeline.common.errors import UsageError
 from rvcast.pipeline.sources.positions.contracts import Lot, futures
-from rvcast.pipeline.sources.positions.entries import Entry
+from rvcast.pipeline.sources.positions.entries import PositionEntry
 from rvcast.pipeline.sources.positions.market import Market
 
 # A statement's prices are not today's, so two amounts agree if they are within this factor.
@@ -29,7 +29,7 @@ class Size(NamedTuple):
         return bool(self.lots or self.notional)
 
 
-def size_of(entry: Entry, lot: Lot | None, market: Market, said: list[str]) -> Size:
+def size_of(entry: PositionEntry, lot: Lot | None, market: Market, said: list[str]) -> Size:
     """Find an entry's size, and add to `said` what was assumed. Raises UsageError if in doubt."""
     quantity, value, price = entry.quantity, entry.value, market.prices.get(entry.instrument)
     if quantity is None or (not quantity and entry.multiplier is None):
@@ -59,7 +59,7 @@ def size_of(entry: Entry, lot: Lot | None, market: Market, said: list[str]) -> S
 
 
 def _point_value(
-    entry: Entry, lot: Lot | None, price: float | None, said: list[str]
+    entry: PositionEntry, lot: Lot | None, price: float | None, said: list[str]
 ) -> tuple[float | None, bool]:
     """Return the point value for the bars' prices, and whether their level bears it out."""
     own = entry.multiplier
@@ -99,7 +99,9 @@ def _point_value(
     return own, False
 
 
-def _currency(entry: Entry, lot: Lot | None, point_value: float, said: list[str]) -> str | None:
+def _currency(
+    entry: PositionEntry, lot: Lot | None, point_value: float, said: list[str]
+) -> str | None:
     """A point value that is not the contract's may have been converted, so the row decides then."""
     if not (lot and lot.currency):
         return entry.currency
@@ -115,7 +117,7 @@ def _currency(entry: Entry, lot: Lot | None, point_value: float, said: list[str]
 
 
 def _checked_by_value(
-    entry: Entry, point_value: float, price: float | None, said: list[str]
+    entry: PositionEntry, point_value: float, price: float | None, said: list[str]
 ) -> float:
     """Compare a row's value with its lots', and return the point value that stands."""
     assert entry.value and entry.quantity
@@ -143,14 +145,14 @@ def _checked_by_value(
     return point_value
 
 
-def _disagree(entry: Entry, worth: float, ratio: float, said: list[str]) -> None:
+def _disagree(entry: PositionEntry, worth: float, ratio: float, said: list[str]) -> None:
     text = f"its value is {entry.value:,.0f}, but its quantity and point value give {worth:,.0f}."
     if not _agrees(ratio, 1, _CONTRADICTS):
         raise UsageError(f"{text} Mend the multiplier, or keep one of them.")
     said.append(f"{text} Check them.")
 
 
-def _by_market_value(entry: Entry, price: float | None, said: list[str]) -> Size:
+def _by_market_value(entry: PositionEntry, price: float | None, said: list[str]) -> Size:
     """Take the market value of lots whose point value is unknown, unless it looks like a profit."""
     assert entry.quantity
     name, price = entry.root, entry.price or price
@@ -177,7 +179,7 @@ def _by_market_value(entry: Entry, price: float | None, said: list[str]) -> Size
 
 
 def _mind_the_shift(
-    entry: Entry, price: float, before: float, is_new: bool, said: list[str]
+    entry: PositionEntry, price: float, before: float, is_new: bool, said: list[str]
 ) -> None:
     """Lots are valued at the price, so a change of its unit changes their risk as much."""
     if entry.price and _agrees(entry.price, price):

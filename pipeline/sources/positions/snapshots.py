@@ -9,7 +9,7 @@ from typing import NamedTuple
 from rvcast.pipeline.common.errors import ConfigError
 from rvcast.pipeline.common.listing import first_few
 from rvcast.pipeline.sources.files.reading import quoted
-from rvcast.pipeline.sources.positions.entries import Entry, Note
+from rvcast.pipeline.sources.positions.entries import Note, PositionEntry
 
 _DATE = (
     r"(?<![\d.])(20\d\d[01]\d[0-3]\d|20\d\d[./-]\d\d?[./-]\d\d?|\d\d?[./-]\d\d?[./-](?:20)?\d\d"
@@ -23,7 +23,7 @@ _NAMED_ORDERS = "%d %b %Y", "%d %B %Y", "%d %b %y", "%b %d %Y", "%B %d %Y"
 class Dated(NamedTuple):
     """An entry, with what its row says of when it was held and of its level of detail."""
 
-    entry: Entry
+    entry: PositionEntry
     section: str
     stamp: str = ""
     unclear: str = ""  # The heading, if the stamp could be either a report's or a trade's.
@@ -34,7 +34,7 @@ def has_date(text: str) -> bool:
     return re.search(_DATE, text) is not None
 
 
-def held_now(rows: list[Dated], notes: list[Note]) -> list[Entry]:
+def held_now(rows: list[Dated], notes: list[Note]) -> list[PositionEntry]:
     """Keep each portfolio's latest snapshot, without the lots that a summary already counts."""
     portfolios = defaultdict[str, list[Dated]](list)
     for row in rows:

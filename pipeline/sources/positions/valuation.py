@@ -11,7 +11,7 @@ from rvcast.pipeline.sources.files.instruments.symbols import Symbols, fold
 from rvcast.pipeline.sources.files.reading import quoted
 from rvcast.pipeline.sources.positions.contracts import futures
 from rvcast.pipeline.sources.positions.currencies import converted
-from rvcast.pipeline.sources.positions.entries import Entry, Listed, Note
+from rvcast.pipeline.sources.positions.entries import Listed, Note, PositionEntry
 from rvcast.pipeline.sources.positions.expiry import Expiry, expiry_in
 from rvcast.pipeline.sources.positions.given import Amounts, given_entries
 from rvcast.pipeline.sources.positions.market import Market
@@ -30,7 +30,7 @@ class Held:
 
 def held_of(listed: Listed, book: Book, market: Market) -> Held:
     """Value each portfolio, or leave it out whole. Every entry's instrument is in the book."""
-    by_portfolio = defaultdict[str, list[Entry]](list)
+    by_portfolio = defaultdict[str, list[PositionEntry]](list)
     for entry in listed.entries:
         by_portfolio[entry.portfolio].append(entry)
     expiries, notes, problems = _Expiries(book, market), list(listed.notes), list(listed.problems)
@@ -80,7 +80,7 @@ class _Expiries:
         self._known: dict[str, dict[str, Expiry | None]] = {}
 
     def placed(
-        self, entries: list[Entry], positions: list[Position], notes: list[Note]
+        self, entries: list[PositionEntry], positions: list[Position], notes: list[Note]
     ) -> list[Position]:
         """Give each of a portfolio's positions its contract, or none if it is the series itself."""
         contracts = [self._contract(entry) for entry in entries]
@@ -114,7 +114,7 @@ class _Expiries:
             contracts, key=lambda c: (expiries[c].months_after(self._market.day), expiries[c].day)
         )
 
-    def _contract(self, entry: Entry) -> str:
+    def _contract(self, entry: PositionEntry) -> str:
         if entry.expiry is None:
             return ""
         future = futures().get(entry.root) or futures().get(fold(entry.instrument))
@@ -129,7 +129,7 @@ class _Expiries:
         known[name := f"{entry.instrument} {wanted.year}-{wanted.month}-{wanted.day}"] = wanted
         return name
 
-    def _stored(self, entry: Entry, early: int) -> dict[str, Expiry | None]:
+    def _stored(self, entry: PositionEntry, early: int) -> dict[str, Expiry | None]:
         """Return the contracts of an instrument's bars, the last to trade first."""
         if (name := entry.instrument) not in self._known:
             self._known[name] = {}
