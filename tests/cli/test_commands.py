@@ -3,12 +3,26 @@ import io
 import json
 import subprocess
 import sys
+from itertools import chain
 
 import pytest
+from typer.main import get_command
 
+from rvcast.cli import app
 from tests.support import LAST_DAY, empty_workspace, in_process, query, rvcast, simulated_workspace
 
 pytestmark = pytest.mark.slow
+
+
+def test_help_lists_each_command_once_under_what_one_is_doing():
+    _, *sections = in_process("--help").stdout.partition("Options:")[2].split("\n\n")
+    listed = {
+        heading: [line.split()[0] for line in lines]
+        for heading, *lines in map(str.splitlines, sections)
+    }
+    assert listed["Get started:"] == ["demo", "init"]
+    assert listed["Run unattended:"] == ["serve", "status", "alerts"]
+    assert sorted(chain(*listed.values())) == sorted(get_command(app).commands)
 
 
 def test_init_writes_a_valid_configuration_and_never_overwrites_one(tmp_path):
