@@ -38,7 +38,7 @@ class _Rule(NamedTuple):
     noun: str
     subject: str
     least: float  # A smaller value is not known: a source without volume writes 0.
-    powers: tuple[float, float]  # In a burst or a lull it follows the returns to a power in here.
+    powers: tuple[float, float]  # It follows the size of returns to a power in this range.
     stray: float  # A single step is never stray below this factor,
     reported: float = 0  # and below this one it is no fault to report, as a block trade is none.
 

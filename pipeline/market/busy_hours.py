@@ -1,6 +1,6 @@
 """Check that bars fall at the times of day that a book and its history lead one to expect.
 
-A file read in the wrong zone, or by the wrong end of its bars, is sound in every other way. So its
+A file read in the wrong zone, or by the wrong end of its bars, is otherwise right. So its
 day is slid around the clock, and a clearly better fit elsewhere is reported.
 """
 

@@ -57,7 +57,7 @@ def calendar_warning(book: Book, day: date, notice: timedelta = NOTICE) -> str |
 def may_be_holidays(book: Book, days: Sequence[date]) -> bool:
     """Tell whether these sessions in a row could be a closure that a calendar has not recorded.
 
-    They must lie past its end, and be no more than it has ever closed for at a stretch.
+    They must lie past its end, and be no more than it has ever closed for at one time.
     """
     for name, calendar in zip(book.calendars, calendars_on(book, days[-1]), strict=True):
         if days[0] > calendar.last_day and not _is_listed(book, name, days[0].year):

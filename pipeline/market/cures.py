@@ -16,7 +16,7 @@ from rvcast.pipeline.workspace.settings.book import DAY_NAMES, MIN_BARS
 from rvcast.pipeline.workspace.settings.hours import MINUTES_PER_DAY, night_spans, step_starts
 
 MOSTLY = 0.8  # What holds for this share of the sessions is taken for a rule.
-STRETCH = 5  # Fewer sessions in a row are not taken for a change of hours.
+SHORTEST_RUN = 5  # Fewer sessions in a row are not taken for a change of hours.
 _MOST_NEW_BREAKS = 2  # More holes than this in a day are thin trading, and no market's hours.
 
 _FEED = (
@@ -99,20 +99,21 @@ def _longer_bar(book: Book, lost: pl.DataFrame) -> str | None:
 
 
 def _shorter_hours(book: Book, lost: pl.DataFrame, days: pl.DataFrame) -> str | None:
-    """Suggest hours for each stretch of days on which the same steps were unobserved."""
-    # One or two days that differ from their neighbours do not end a stretch.
+    """Suggest hours for each run of days on which the same steps were unobserved."""
+    # One or two days that differ from their neighbours do not end a run.
     fits = (
-        pl.col("usable").cast(pl.Float64).rolling_median(STRETCH, center=True, min_samples=1) > 0.5
+        pl.col("usable").cast(pl.Float64).rolling_median(SHORTEST_RUN, center=True, min_samples=1)
+        > 0.5
     )
-    stretches = days.group_by(fits.rle_id().alias("stretch"), maintain_order=True).agg(
+    runs = days.group_by(fits.rle_id().alias("run"), maintain_order=True).agg(
         "session_date", "usable"
     )
     until: dict[date, str] = {day: json.dumps(hours) for day, hours in book.hours_until.items()}
     cured, before = 0, None
-    for _, dates, usable in stretches.rows():
+    for _, dates, usable in runs.rows():
         stated = book.on(dates[-1])
         hours, own = json.dumps(stated.hours), lost.filter(pl.col("session_date").is_in(dates))
-        if np.mean(usable) <= 1 - MOSTLY and len(dates) >= min(STRETCH, len(days)):
+        if np.mean(usable) <= 1 - MOSTLY and len(dates) >= min(SHORTEST_RUN, len(days)):
             starts = _observed_starts(book, own)
             if MIN_BARS <= len(starts) < stated.bars_per_session:
                 spans = _as_hours(starts, book.bar_minutes)

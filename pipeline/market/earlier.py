@@ -13,7 +13,7 @@ import polars as pl
 from rvcast.pipeline.common.arrays import Floats, Ints
 from rvcast.pipeline.market.quality import in_own_step
 
-HABIT_DAYS = 42  # Habits are those of the sessions in this many days before a session.
+HABIT_DAYS = 42  # What is usual is learnt from this many days before a session.
 MEMORY = timedelta(days=HABIT_DAYS)
 # Rows that a revised bar has changed can change later ones in turn, through their `rv` and `sound`.
 INFLUENCE = MEMORY + timedelta(days=21)

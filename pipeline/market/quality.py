@@ -20,7 +20,7 @@ class Quality(IntEnum):
     FLAT = 1  # Unobserved, which is known only from the first later step that is not FLAT.
     STALE = 2  # Unobserved: there are bars, but the price is frozen, locked or halted.
     MISSING = 3  # Unobserved: there is no bar, or none whose price gives a log return.
-    RESUMED = 4  # Its price is sound, but its return also spans the unobserved steps before it.
+    RESUMED = 4  # Its price is right, but its return also spans the unobserved steps before it.
 
 
 def unobserved(quality: Ints) -> Flags:

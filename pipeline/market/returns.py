@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from rvcast.pipeline.common.arrays import Flags, Floats, Ints
-from rvcast.pipeline.market import habits, levels, quality, screening
+from rvcast.pipeline.market import inactivity, levels, quality, screening
 from rvcast.pipeline.market.advice import screen_advice
 from rvcast.pipeline.market.bars import Bars, Finding
 from rvcast.pipeline.market.earlier import Earlier
-from rvcast.pipeline.market.grading import Grades, Prices, grade
+from rvcast.pipeline.market.grading import Grades, PriceState, grade
 from rvcast.pipeline.market.price_path import PricePath, price_path
 from rvcast.pipeline.market.timeline import Timeline, previous
 
@@ -47,7 +47,7 @@ class Returns:
     first_contract: list[str]
     last_contract: list[str]
     contracts: list[str]
-    activity: habits.Activity | None
+    activity: inactivity.Activity | None
     moves: Moves | None
     findings: list[Finding]
 
@@ -73,16 +73,18 @@ def on_grid(bars: Bars, timeline: Timeline, earlier: Earlier, now: int) -> Retur
     drawn = screening.drawn(returns, usual, timeline)
 
     steps = _steps(path, distance, ranges, volume, drawn, timeline)
-    activity = habits.record(steps, timeline)
-    prices = Prices(
+    activity = inactivity.record(steps, timeline)
+    prices = PriceState(
         limits=levels.Limits(returns, edges, timeline, earlier),
         near_zero=near_zero,
         drawn=drawn,
         with_volume=volume > 0,
         continuous=tally.first(path.continues) & ~timeline.opens_span,
     )
-    habit = partial(habits.Habit.of, activity=activity, timeline=timeline, earlier=earlier)
-    grades = grade(steps, prices, habit, timeline, now)
+    usual_inactivity = partial(
+        inactivity.UsualInactivity.of, activity=activity, timeline=timeline, earlier=earlier
+    )
+    grades = grade(steps, prices, usual_inactivity, timeline, now)
 
     fine, finer = np.full(len(returns), np.nan), (tally.count > 1).nonzero()[0]
     fine[finer] = distance[finer] / np.sqrt(tally.count[finer])
@@ -147,7 +149,7 @@ def _steps(
     volume: Floats,
     drawn: Flags,
     timeline: Timeline,
-) -> habits.Steps:
+) -> inactivity.Steps:
     """Say what the bars did in each step, given how far its closes travelled."""
     bars, tally = path.bars, path.tally
     # A range shows a live price, unless the bar before was merely written out again.
@@ -163,7 +165,7 @@ def _steps(
         coarse = np.append(long, False)[np.maximum(tally.past - 1, first)]
     punctual = np.zeros(len(moved), dtype=bool)
     punctual[tally.step[tally.closing]] = True
-    return habits.Steps(
+    return inactivity.Steps(
         present=tally.present,
         traded=tally.present & ~padding,
         moved=moved & ~drawn,
@@ -181,10 +183,10 @@ def _seen(path: PricePath, grades: Grades, timeline: Timeline) -> Ints:
         held = slice(*ends.searchsorted([begin, end]))
         known[held], excused[held] = path.known_at.searchsorted(ends[held], "right"), False
     settled = np.concatenate(([0], tally.step + tally.closing))[known]
-    # A habitual lull is settled as it passes, once the session has a price and none is in doubt.
-    lulls = excused.nonzero()[0]
-    lulls = lulls[known[lulls] > (tally.past - tally.count)[timeline.opening[lulls]]]
-    settled[lulls] = lulls + 1
+    # An excused step is settled as it passes, once the session has a price and none is in doubt.
+    idle = excused.nonzero()[0]
+    idle = idle[known[idle] > (tally.past - tally.count)[timeline.opening[idle]]]
+    settled[idle] = idle + 1
     if grades.stalled.any():
         # The stall is that of the last settled step: a bar that is held back has not yet ended it.
         settled -= np.concatenate(([0], grades.stalled))[settled]

@@ -98,7 +98,7 @@ class Timeline:
 
     @cached_property
     def _blocks(self) -> list[tuple[slice, int]]:
-        """These are the stretches of sessions that have the same length, and that length."""
+        """These are the runs of sessions that have the same length, and that length."""
         edges = [0, *(np.flatnonzero(self.lengths[1:] != self.lengths[:-1]) + 1), len(self.lengths)]
         return [
             (slice(self.offsets[first], self.offsets[past]), int(self.lengths[first]))
@@ -114,7 +114,7 @@ class Timeline:
 
 @dataclass(frozen=True, eq=False)
 class Runs:
-    """Runs are stretches of consecutive steps. Every array has one entry per step in a run."""
+    """A run is a series of consecutive steps. Every array has one entry per step in a run."""
 
     steps: Ints  # The step's index in the timeline.
     begin: Ints  # The entry at which its run begins.

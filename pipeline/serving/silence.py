@@ -32,7 +32,7 @@ def silent_instruments(reader: Reader, workspace: Workspace, now: datetime) -> d
     """Return each book's silent instruments, with the end of their last live step if any.
 
     An instrument is silent once it has lacked a live price for `stale_bars` more steps than its
-    longest recent lull without a trade.
+    longest recent run of steps without a trade.
     """
     since, allowed = (now - LOOK_BACK).date(), workspace.settings.serve.stale_bars
     live, excess = operations.last_good_steps(reader, since), {}
@@ -43,10 +43,10 @@ def silent_instruments(reader: Reader, workspace: Workspace, now: datetime) -> d
             lacking = (ends > clock.micros(last)).sum() if last else np.inf
             if lacking >= allowed:
                 excess[name, instrument] = lacking - allowed
-    lulls = operations.longest_quiet(reader, [i for _, i in excess], since) if excess else {}
+    longest = operations.longest_quiet(reader, [i for _, i in excess], since) if excess else {}
     found: dict[str, Silent] = {name: {} for name in workspace.settings.books}
     for (name, instrument), steps in excess.items():
-        if steps >= lulls.get((name, instrument), 0):
+        if steps >= longest.get((name, instrument), 0):
             found[name][instrument] = live.get((name, instrument))
     return found
 

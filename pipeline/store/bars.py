@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta
 import polars as pl
 
 from rvcast.pipeline.store.files import literal, query_text
+from rvcast.pipeline.store.reader import Reader
 from rvcast.pipeline.store.spans import by_book
 from rvcast.pipeline.store.writer import Store
 
@@ -110,3 +111,13 @@ def rivals(
     median ratio of their closes. The bars on whole hours stand for all.
     """
     return store.rows(query_text("rival_contracts"), [first, last, import_id])
+
+
+def spans_without_bars(
+    reader: Reader, instrument: str, start: datetime, end: datetime, pause: timedelta
+) -> list[tuple[datetime, datetime]]:
+    """List the spans before the first bar, after the last, and between two that `pause` parts."""
+    return reader.rows(
+        query_text("spans_without_bars"),
+        {"instrument": instrument, "start": start, "end": end, "pause": pause},
+    )

@@ -27,7 +27,7 @@ from rvcast.pipeline.store.files import (
     sql_folder,
     swap,
 )
-from rvcast.pipeline.store.manifest import SCHEMA_FILE, Table
+from rvcast.pipeline.store.manifest import SCHEMA_FILE, PublishedTable
 from rvcast.pipeline.workspace.state import read_note, write_note
 
 # DuckDB cannot know a table's size when it plans a join, so it is told what to expect. A table
@@ -52,7 +52,7 @@ def catalogue_is_current(files: StoreFiles) -> bool:
     return _built_for(files) == [sql_key(), str(files.root.resolve())]
 
 
-def renew_catalogue(files: StoreFiles, tables: list[Table]) -> None:
+def renew_catalogue(files: StoreFiles, tables: list[PublishedTable]) -> None:
     """Build the catalogue unless it is current. After a move, only its path is changed."""
     if catalogue_is_current(files):
         return
@@ -107,7 +107,7 @@ def _has_views(path: Path, *_signature: int) -> bool:
         return not is_damage(error)  # Its analyst has it open for writing.
 
 
-def _create_views(connection: Connection, tables: list[Table]) -> None:
+def _create_views(connection: Connection, tables: list[PublishedTable]) -> None:
     for table in tables:
         connection.execute(f"CREATE VIEW stored.{table.name} AS\n{_stored_table(table)}")
     for path in sorted((sql_folder() / "views").glob("*.sql")):
@@ -118,7 +118,7 @@ def _create_views(connection: Connection, tables: list[Table]) -> None:
     _comment_columns(connection)
 
 
-def _stored_table(table: Table) -> str:
+def _stored_table(table: PublishedTable) -> str:
     key = [identifier(name) for name in table.key]
     return query_text("stored_table").format(
         folder=table.folder,

@@ -20,7 +20,7 @@ _HEADER_BYTES = 3 * 4096
 
 
 @contextmanager
-def workbench(files: StoreFiles, task: str) -> Iterator[Path]:
+def staging_folder(files: StoreFiles, task: str) -> Iterator[Path]:
     """Wait for this task's turn, and give it an empty folder, which is removed afterwards."""
     folder = files.state / task
     with explaining_failures(files), task_lock(files, task):
@@ -82,7 +82,7 @@ def renew_backup(root: Path, *, tidy: bool = True) -> None:
     """
     files = StoreFiles(root)
     wanted = read_head(files)
-    with workbench(files, "backup") as folder:
+    with staging_folder(files, "backup") as folder:
         latest, copy = read_head(files), folder / files.cold.name
         match read_note(files.backup_note):
             case [int(copied), seen] if wanted and latest and seen == signature(files.cold):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from rvcast.pipeline.common.errors import StoreError
 from rvcast.pipeline.store.checksums import signature
-from rvcast.pipeline.store.copies import checked_copy, renew_backup, workbench
+from rvcast.pipeline.store.copies import checked_copy, renew_backup, staging_folder
 from rvcast.pipeline.store.damage import is_damaged, is_untouched, known_damage, note_repair
 from rvcast.pipeline.store.files import StoreFiles
 from rvcast.pipeline.store.lock import is_running
@@ -22,7 +22,7 @@ def examine(root: Path) -> None:
         return
     # A write that is under way has touched the store too.
     if not is_untouched(files) and not is_running(files, "store") and not is_untouched(files):
-        with workbench(files, "examine") as folder:
+        with staging_folder(files, "examine") as folder:
             if not is_untouched(files):
                 checked_copy(files, folder / files.store.name)
     if damage := known_damage(files):

@@ -93,7 +93,7 @@ def newest_sessions(store: Store, after: date) -> dict[str, date]:
 
 def newest_step(store: Store, book: str) -> tuple[date, int] | None:
     """Find the book's latest session with bars, and the last step that any series has settled."""
-    # A lull that has not happened yet is graded too, so `seen` can reach beyond the bars.
+    # Steps that have not come yet are graded too, so `seen` can reach beyond the bars.
     found = store.rows(
         "SELECT session_date, max(least(list_max(seen), steps_known)) FROM grid WHERE book = $1 "
         "AND session_date = (SELECT max(session_date) FROM grid WHERE book = $1) "

@@ -13,7 +13,13 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
-from rvcast.pipeline.store.copies import copy_store, flush, make_backup, renew_backup, workbench
+from rvcast.pipeline.store.copies import (
+    copy_store,
+    flush,
+    make_backup,
+    renew_backup,
+    staging_folder,
+)
 from rvcast.pipeline.store.damage import own_write, read_through
 from rvcast.pipeline.store.files import (
     Connection,
@@ -45,7 +51,7 @@ def writing_long(root: Path, reconcile: Reconcile) -> Iterator[Store]:
     meanwhile, its rows stand, as if it had come later.
     """
     files = StoreFiles(root)
-    with workbench(files, files.reserved_import.parent.name) as folder:
+    with staging_folder(files, files.reserved_import.parent.name) as folder:
         copy = folder / files.store.name
         manifest = copy_store(files, copy, partial(_reserve_import, files))
         # The copy needs no log, since it is thrown away unless it is finished.

@@ -3,9 +3,15 @@
 A query reads the files that were shown at its `now()`, which DuckDB fixes when the query starts.
 A new manifest changes nothing before a moment that is still to come when it is put in place. So a
 query gets the same list from every version of the manifest, however often and late it reads it.
+The exception would be a writer that stalls for over 10 ms in the rename itself: a query that began
+in that stall could see one view before the write and another after it.
+
+Two simpler ways fail. A view that reads a renamed DuckDB snapshot twice can see two versions: 2.0
+raises if the rename falls between its two opens, and 1.5 hangs while another cursor is half read.
+And DuckDB can read a Parquet file that was replaced under the same name wrongly, from its cache.
 
 The file has two lines of JSON (the `Head`; and the tables, after a checksum of all the rest), and a
-line of CSV for each `Entry`. The views read it in sql/queries/stored_table.sql.
+line of CSV for each `ShownPart`. The views read it in sql/queries/stored_table.sql.
 """
 
 import json
@@ -57,7 +63,7 @@ class Part(NamedTuple):
         return self.file.removesuffix(".parquet").rpartition("-")[2]
 
 
-class Entry(NamedTuple):
+class ShownPart(NamedTuple):
     """A part in a table's folder, and when it is shown, in microseconds since 1970."""
 
     folder: str
@@ -66,7 +72,7 @@ class Entry(NamedTuple):
     part: Part
 
 
-class Table(NamedTuple):
+class PublishedTable(NamedTuple):
     """A published table. Its folder's name changes with its columns."""
 
     name: str
@@ -106,9 +112,9 @@ class Manifest:
     """All that is published. A query that began before `expired` can no longer be answered."""
 
     head: Head = field(default=Head(-1, 0, "", 0))
-    tables: list[Table] = field(default_factory=list)
+    tables: list[PublishedTable] = field(default_factory=list)
     rows: dict[str, int] = field(default_factory=dict)
-    entries: list[Entry] = field(default_factory=list)
+    entries: list[ShownPart] = field(default_factory=list)
     expired: int = 0
     schemas: dict[str, str] = field(default_factory=dict)  # The checksums of the first files.
 
@@ -126,7 +132,7 @@ class Manifest:
         paths = {files.published.joinpath(*place): crc for place, crc in wanted.items()}
         return spoilt(files, paths, all_again=all_again)
 
-    def _current(self) -> Iterator[Entry]:
+    def _current(self) -> Iterator[ShownPart]:
         return (entry for entry in self.entries if entry.end == _FOREVER)
 
 
@@ -150,7 +156,7 @@ def read_manifest(files: StoreFiles) -> Manifest:
         described, rows, schemas = json.loads(tables)
         return Manifest(
             Head(*json.loads(head)),
-            [Table(*table) for table in described],
+            [PublishedTable(*table) for table in described],
             rows,
             [_parse(line) for line in lines[:-1]],
             _parse(expiry).end,
@@ -164,7 +170,7 @@ def write_manifest(
     files: StoreFiles,
     before: Manifest,
     head: Head,
-    tables: list[Table],
+    tables: list[PublishedTable],
     contents: dict[str, Content],
 ) -> Manifest:
     """Show these contents from a moment just ahead, which becomes the head's `start`."""
@@ -188,8 +194,8 @@ def write_manifest(
 
 
 def _succeed(
-    entries: list[Entry], contents: dict[str, Content], start: int, is_first: bool
-) -> Iterator[Entry]:
+    entries: list[ShownPart], contents: dict[str, Content], start: int, is_first: bool
+) -> Iterator[ShownPart]:
     """End the entries of the parts that have gone at `start`, and begin those of the new ones."""
     coming = {(folder, part) for folder, content in contents.items() for part in content.parts}
     for folder, since, until, part in entries:
@@ -198,11 +204,13 @@ def _succeed(
         else:
             until = min(until, start)
         # A time lies beyond `start` only if the clock has been set back.
-        yield Entry(folder, min(since, start), until, part)
-    yield from (Entry(folder, 0 if is_first else start, _FOREVER, part) for folder, part in coming)
+        yield ShownPart(folder, min(since, start), until, part)
+    yield from (
+        ShownPart(folder, 0 if is_first else start, _FOREVER, part) for folder, part in coming
+    )
 
 
-def _expire(entries: list[Entry]) -> tuple[list[Entry], int]:
+def _expire(entries: list[ShownPart]) -> tuple[list[ShownPart], int]:
     """Drop the entries that ended long enough ago. Returns the others, and the last such end."""
     room = max(_LEAST_RETIRED_BYTES, sum(e.part.size for e in entries if e.end == _FOREVER))
     retired = sorted((e for e in entries if e.end != _FOREVER), key=lambda e: -e.end)
@@ -216,7 +224,7 @@ def _expire(entries: list[Entry]) -> tuple[list[Entry], int]:
 
 
 def _format(manifest: Manifest) -> str:
-    expiry = Entry("expired", 0, manifest.expired, Part("expired", False, 0, 0, 0))
+    expiry = ShownPart("expired", 0, manifest.expired, Part("expired", False, 0, 0, 0))
     lines = [
         f"{folder},{start},{end},{file},{hides:d},{last_batch},{rows},{size}"
         for folder, start, end, (file, hides, last_batch, rows, size) in (expiry, *manifest.entries)
@@ -230,9 +238,9 @@ def _crc(lines: list[str]) -> str:
     return format(zlib.crc32("\n".join(lines).encode()), "08x")
 
 
-def _parse(line: str) -> Entry:
+def _parse(line: str) -> ShownPart:
     folder, start, end, file, hides, *numbers = line.split(",")
-    return Entry(folder, int(start), int(end), Part(file, hides == "1", *map(int, numbers)))
+    return ShownPart(folder, int(start), int(end), Part(file, hides == "1", *map(int, numbers)))
 
 
 def _now() -> int:

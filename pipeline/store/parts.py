@@ -4,6 +4,8 @@ Every row carries the batch of the write that last changed it, and each part hol
 batches. So a write adds one part, and small parts are merged as they pile up. A replaced row stays
 in its old part, hidden by its successor's key. If the counts show that this would not give the
 store's rows, as when rows were deleted outright, the parts that have lost rows are written again.
+Each settle tidies up from the new backup, away from the lock: it merges further, and drops hidden
+rows.
 """
 
 import time
@@ -14,7 +16,7 @@ from secrets import token_hex
 from rvcast.pipeline.common.atomic import replacing
 from rvcast.pipeline.store.checksums import checksum
 from rvcast.pipeline.store.files import Connection, identifier, literal, pattern
-from rvcast.pipeline.store.manifest import SCHEMA_FILE, Content, Part, Table
+from rvcast.pipeline.store.manifest import SCHEMA_FILE, Content, Part, PublishedTable
 
 # A part is merged with the next if it is tiny, or has at most this many times the next one's rows.
 # So a row is rewritten only a few times, and a table has few parts.
@@ -39,7 +41,7 @@ class PartWriter:
     """
 
     connection: Connection
-    table: Table
+    table: PublishedTable
     batch: int
     published: Path
     target: Path

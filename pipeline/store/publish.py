@@ -12,7 +12,7 @@ from rvcast.pipeline.store.manifest import (
     Content,
     Head,
     Manifest,
-    Table,
+    PublishedTable,
     read_manifest,
     write_manifest,
 )
@@ -70,17 +70,17 @@ def publish(
     manifest = before = read_manifest(files)
     same_sql = (before.head.format_version, before.head.sql_key) == (version, sql_key())
     spoilt = before.spoilt(files)
-    sound = same_sql and before.head.batch == batch_before and not spoilt
+    in_step = same_sql and before.head.batch == batch_before and not spoilt
     if damaged := next(filter(Path.exists, spoilt), None):
         note_repair(files, damaged)
-    if not sound or batch != batch_before or prepared or before.head.is_from_the_future:
+    if not in_step or batch != batch_before or prepared or before.head.is_from_the_future:
         tables = before.tables if same_sql else _describe(connection)
         # A migration may change rows without giving them a new batch.
         contents = before.contents() if before.head.format_version == version else {}
         if prepared:
-            sound &= prepared.move_in(files) and prepared.contents.keys() == contents.keys()
+            in_step &= prepared.move_in(files) and prepared.contents.keys() == contents.keys()
             contents = prepared.contents
-        contents = _write_parts(connection, files, tables, contents, before.schemas, batch, sound)
+        contents = _write_parts(connection, files, tables, contents, before.schemas, batch, in_step)
         if not same_sql:
             _remove_other_layouts(files, tables)
         manifest = write_manifest(
@@ -94,17 +94,17 @@ def publish(
 def _write_parts(
     connection: Connection,
     files: StoreFiles,
-    tables: list[Table],
+    tables: list[PublishedTable],
     before: dict[str, Content],
     schemas: dict[str, str],
     batch: int,
-    sound: bool,
+    in_step: bool,
 ) -> dict[str, Content]:
     contents = {table.folder: before.get(table.folder, Content([], 0)) for table in tables}
     for table, (rows, added) in zip(tables, _count(connection, tables, contents), strict=True):
         folder, content = files.published / table.folder, contents[table.folder]
         writer = PartWriter(connection, table, batch, folder, folder)
-        if not sound:
+        if not in_step:
             writer.write_schema(schemas.get(table.folder, ""))
             contents[table.folder] = writer.repair(content.parts)
         elif added or rows != content.rows:
@@ -113,7 +113,7 @@ def _write_parts(
 
 
 def _count(
-    connection: Connection, tables: list[Table], contents: dict[str, Content]
+    connection: Connection, tables: list[PublishedTable], contents: dict[str, Content]
 ) -> list[tuple[int, int]]:
     """Count each table's rows, and those of them that are newer than all of its parts."""
     counts = []
@@ -127,19 +127,19 @@ def _count(
     return [(found[2 * number], found[2 * number + 1]) for number in range(len(tables))]
 
 
-def _describe(connection: Connection) -> list[Table]:
+def _describe(connection: Connection) -> list[PublishedTable]:
     found = connection.execute(
         "SELECT name, key, list([column_name, data_type] ORDER BY column_index) "
         "FROM published_tables JOIN duckdb_columns() ON table_name = name "
         "WHERE database_name = current_database() GROUP BY name, key ORDER BY name"
     ).fetchall()
     return [
-        Table(name, f"{name}-{digest(key, columns)[:8]}", key, dict(columns))
+        PublishedTable(name, f"{name}-{digest(key, columns)[:8]}", key, dict(columns))
         for name, key, columns in found
     ]
 
 
-def _remove_other_layouts(files: StoreFiles, tables: list[Table]) -> None:
+def _remove_other_layouts(files: StoreFiles, tables: list[PublishedTable]) -> None:
     """Make a connection that was opened before an upgrade fail, rather than show no rows."""
     for name in _OBSOLETE:
         (files.state / name).unlink(missing_ok=True)

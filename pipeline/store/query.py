@@ -18,8 +18,8 @@ _QUERY = re.compile(r"(\s|--.*\n)*(pivot|select|from|with)\b", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Answer:
-    """An answer has column names, and rows in which instants are ISO 8601 text with an offset."""
+class QueryResult:
+    """A query's result has column names, and rows whose instants are ISO 8601 with an offset."""
 
     columns: list[str]
     is_text: list[bool]
@@ -27,7 +27,7 @@ class Answer:
 
 
 @contextmanager
-def ask(root: Path, query: str, zone: str = "UTC") -> Iterator[Answer]:
+def ask(root: Path, query: str, zone: str = "UTC") -> Iterator[QueryResult]:
     with explaining_lost_files(root), open_views(root) as connection:
         try:
             _check_reads_only(connection, query)
@@ -40,14 +40,14 @@ def ask(root: Path, query: str, zone: str = "UTC") -> Iterator[Answer]:
             ) from None
 
 
-def _answer(connection: Connection, query: str) -> Answer:
+def _answer(connection: Connection, query: str) -> QueryResult:
     relation = connection.sql(query)
     kinds = [str(kind) for kind in relation.types]
     shown = ", ".join(f"{_shown(f'#{n}', kind)} AS c{n}" for n, kind in enumerate(kinds, 1))
     rows = relation.project(shown).iter_rows()
     first = list(islice(rows, 1))  # The query runs now, and not once its answer is being printed.
     is_text = [kind == "VARCHAR" or kind.startswith("ENUM") for kind in kinds]
-    return Answer(relation.columns, is_text, chain(first, rows))
+    return QueryResult(relation.columns, is_text, chain(first, rows))
 
 
 def _check_reads_only(connection: Connection, query: str) -> None:

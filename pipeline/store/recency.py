@@ -1,10 +1,11 @@
-"""Which books have bars, how recent their history is, and how far their events reach."""
+"""Which books have bars, how recent and usable their history is, and how far their events reach."""
 
 from collections import Counter
 from datetime import date, datetime, timedelta
 
 from rvcast.pipeline.common.errors import ConfigError, NotEnoughHistory
 from rvcast.pipeline.market import clock
+from rvcast.pipeline.market.coverage import Coverage, coverage
 from rvcast.pipeline.market.doubts import SHIFT_MEMORY, Doubts, doubts_at
 from rvcast.pipeline.market.sessions import next_session, session_on, sessions
 from rvcast.pipeline.models.history import LEAST_COVERAGE
@@ -14,6 +15,7 @@ from rvcast.pipeline.store.grid import newest_step
 from rvcast.pipeline.store.history import spec_of
 from rvcast.pipeline.store.reader import Reader, reading
 from rvcast.pipeline.store.transaction import snapshot
+from rvcast.pipeline.store.writer import Store
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.settings import Book
 
@@ -116,3 +118,16 @@ def calendars_running_out(
             and weights.get((name, event), priors[event]) >= _MATTERS
         }
     return {name: ending for name, ending in found.items() if ending}
+
+
+def coverage_of(store: Store, name: str, book: Book, before: date = date.max) -> Coverage:
+    """Report on the book's sessions before a date."""
+    where = "WHERE book = ? AND session_date < ?"
+    rows = store.frame(
+        "SELECT session_date, instrument, is_spread, usable, reason, "
+        "CASE WHEN NOT usable THEN ends END AS ends, "
+        f"CASE WHEN NOT usable THEN quality END AS quality FROM grid {where}",
+        [name, before],
+    )
+    findings = store.frame(f"SELECT session_date, kind FROM grid_issues {where}", [name, before])
+    return coverage(name, book, rows, findings)

@@ -13,7 +13,7 @@ from rvcast.cli.formats import Format, FormatOption, print_rows
 from rvcast.pipeline.common.errors import UsageError
 
 if TYPE_CHECKING:
-    from rvcast.pipeline.store.query import Answer
+    from rvcast.pipeline.store.query import QueryResult
 
 _MOST_TABLE_ROWS = 1000
 
@@ -47,7 +47,7 @@ def sql(
             print_rows(answer.columns, answer.rows, output)
 
 
-def _table(answer: "Answer") -> None:
+def _table(answer: "QueryResult") -> None:
     """Plain aligned text, however wide: a wrapped or cut number misleads."""
     rows = [[_cell(value) for value in row] for row in islice(answer.rows, _MOST_TABLE_ROWS)]
     header = [_cell(name) for name in answer.columns]

@@ -16,11 +16,11 @@ quiet AS (
         ON steps.instrument = recent_bars.instrument AND steps.ts >= recent_bars.bar_end
     WHERE bar_end <= ts - to_minutes(bar_minutes)
 ),
-lulls AS (
+inactive_runs AS (
     SELECT book, instrument, count(*) AS steps
     FROM quiet
     GROUP BY book, instrument, session_date, bar_end
 )
 SELECT book, instrument, max(steps) AS steps
-FROM lulls
+FROM inactive_runs
 GROUP BY book, instrument

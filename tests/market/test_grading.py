@@ -1,4 +1,4 @@
-"""Quiet steps are told from unobserved ones by the instrument's own habits."""
+"""Quiet steps are told from unobserved ones by the instrument's usual inactivity."""
 
 import numpy as np
 import polars as pl
@@ -79,7 +79,7 @@ def test_a_time_of_day_that_never_trades_is_unobserved_even_in_a_thin_contract(h
     assert (table(graded(kept=traded)[0], "quality")[8:, hours] == MISSING).all()
 
 
-def test_a_shortened_day_does_not_become_a_habit():
+def test_a_shortened_day_does_not_become_usual():
     kept = np.ones((DAYS, STEPS), dtype=bool)
     kept[15:, -4:] = False
     assert (table(graded(kept=kept)[0], "quality")[15:, -4:] == MISSING).all()

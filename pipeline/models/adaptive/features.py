@@ -138,7 +138,7 @@ def _activity(
     channels = np.concatenate(parts, axis=-1)
 
     found = {}
-    filler, advising = np.ones(origins.seen.shape), origins.so_far(today.advising())
+    filler, advising = np.ones(origins.seen.shape), origins.so_far(today.advising().astype(float))
     for name, half_life in zip(_SPEEDS[::-1], c.half_lives[::-1], strict=True):
         growth = 2 ** (np.arange(len(today.slots) + 1) * bar_minutes / half_life)
         running = today.running_observed(channels * growth[1:, None, None], also=resumed)

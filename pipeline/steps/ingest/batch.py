@@ -215,7 +215,9 @@ class ImportBatch:
 
 def _same_root(*contracts: str) -> bool:
     """Tell whether two contracts share a root, or both have names that show none, as dates do."""
-    first, second = ({code.root for code in codes_of(name)} or {"?" * bool(name)} for name in contracts)
+    first, second = (
+        {code.root for code in codes_of(name)} or {"?" * bool(name)} for name in contracts
+    )
     return bool(first & second)
 
 

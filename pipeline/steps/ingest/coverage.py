@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from rvcast.pipeline.market.coverage import Coverage
-from rvcast.pipeline.store.coverage import coverage_of
+from rvcast.pipeline.store.recency import coverage_of
 from rvcast.pipeline.store.transaction import snapshot
 from rvcast.pipeline.workspace.folder import Workspace
 

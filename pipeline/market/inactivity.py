@@ -1,9 +1,9 @@
-"""How often an instrument goes without a trade, or without a move, at each time of day.
+"""Estimate how often an instrument goes without a trade, or without a move, at each time of day.
 
-Habits come from earlier sessions alone, and from what their bars did, not from how they were
-graded. A fault must not become a habit by lasting, though. So a rate is believed only as far as
-lulls *begin* at many different times: a thin market falls quiet anywhere, while a forward-filled
-hour or a shortened day begins at one time and then goes on.
+The rates come from earlier sessions alone, and from what their bars did, not from how they were
+graded. A fault must not become usual by lasting, though. So a rate is believed only as far as
+inactive runs *begin* at many different times: a thin market falls quiet anywhere, while a
+forward-filled hour or a shortened day begins at one time and then goes on.
 """
 
 from dataclasses import dataclass
@@ -20,8 +20,9 @@ from rvcast.pipeline.market.timeline import Timeline, previous
 
 NEARBY_MINUTES = 30  # Times of day this close share their counts.
 PRIOR_STEPS = 2  # The whole day's rate counts as this many steps at each time of day.
-# If lulls begin with chance q, the odds of a lull are at most CLUSTERING · q / (1 − q)³. That is a
-# tight bound for a liquid market, and next to none for a coarse tick, whose moves come in bursts.
+# If inactive runs begin with chance q, the odds of an inactive step are at most
+# CLUSTERING · q / (1 − q)³. That is a tight bound for a liquid market, and next to none for a
+# coarse tick, whose moves come in bursts.
 CLUSTERING = 4
 LEAST_RATE = 0.001
 
@@ -53,7 +54,7 @@ def record(steps: Steps, timeline: Timeline) -> Activity:
     return activity
 
 
-class Lull(IntEnum):
+class Inactivity(IntEnum):
     """These are the ways in which a step can be quiet."""
 
     NO_TRADE = 0
@@ -62,10 +63,10 @@ class Lull(IntEnum):
 
 
 @cache
-def _counters(lull: Lull) -> NDArray[np.uint32]:
+def _counters(kind: Inactivity) -> NDArray[np.uint32]:
     """Tabulate what each byte of `record` adds to four counts, which take a byte each.
 
-    They count the steps that could have been such a lull, those that were, the steps at which one
+    They count the steps that could have been so inactive, those that were, the steps at which a run
     could have begun, and those at which one did.
     """
     bits = np.unpackbits(np.arange(128, dtype=np.uint8)[None], axis=0, bitorder="little") > 0
@@ -74,24 +75,24 @@ def _counters(lull: Lull) -> NDArray[np.uint32]:
         (is_open, ~traded, after_trade),
         (traded & ~blind, ~moved, after_move),
         (traded, ~punctual, traded),
-    )[lull]
+    )[kind]
     counts = np.stack([could, could & was, could & fresh, could & was & fresh], axis=1)
     return counts.view(np.uint32).ravel()
 
 
 @dataclass(frozen=True, eq=False)
-class Habit:
-    """A habit counts one kind of lull in the sessions of the `HABIT_DAYS` days before each one."""
+class UsualInactivity:
+    """These count one kind of inactive step in the `HABIT_DAYS` days before each session."""
 
     counts: NDArray[np.uint8]  # (sessions, times of day, 4): see `_counters`.
     timeline: Timeline
 
     @classmethod
-    def of(cls, lull: Lull, activity: Activity, timeline: Timeline, earlier: Earlier) -> Self:
+    def of(cls, kind: Inactivity, activity: Activity, timeline: Timeline, earlier: Earlier) -> Self:
         stored = np.frombuffer(earlier.activity, dtype=np.uint8).reshape(-1, activity.shape[1])
         # Running counts overflow their bytes, but the differences between them do not.
         running = np.zeros((len(stored) + len(activity) + 1, activity.shape[1]), dtype=np.uint32)
-        _counters(lull).take(np.concatenate((stored, activity)), out=running[1:], mode="clip")
+        _counters(kind).take(np.concatenate((stored, activity)), out=running[1:], mode="clip")
         running.cumsum(axis=0, dtype=np.uint32, out=running)
         days = np.concatenate((earlier.days, timeline.days))
         counts = running[len(stored) : -1] - running[days.searchsorted(timeline.days - HABIT_DAYS)]
@@ -108,7 +109,7 @@ class Habit:
         return np.ones(self.counts.shape[1], dtype=np.float32) @ self.counts
 
     def chance(self, steps: Ints) -> Floats:
-        """Estimate the chance of the lull in some steps, which are given by index."""
+        """Estimate the chance that some steps, which are given by index, are inactive."""
         sessions, times, _ = self.counts.shape
         reach = max(NEARBY_MINUTES // self.timeline.bar_minutes, 2)
         padded = np.zeros((sessions, times + 2 * reach), dtype=np.uint32)
@@ -117,7 +118,7 @@ class Habit:
         cells = self.timeline.cells[steps] + 2 * reach * session + np.arange(2 * reach + 1)[:, None]
         nearby = padded.take(cells).view(np.uint8).reshape(*cells.shape, 4)
         could, were, could_begin, began = nearby.sum(0, dtype=np.uint16).T
-        # The time at which most lulls began is left out, since that is where a fault would begin.
+        # The time at which most runs began is left out, since that is where a fault would begin.
         busiest = nearby.max(0)[:, 3]
         usually, usually_begin = (self.all_day[:, 1::2] / self.all_day[:, ::2].clip(min=1))[
             session
