@@ -18,6 +18,8 @@ REACH = WINDOW + LONG_MEMORY + 2 * MEMORY + 60
 LEAST_COVERAGE = 1 / 3
 """A session is informative about a series if at least this share of its steps was observed."""
 QUORUM = 0.8
+# A session is liquid if its prices move in this share of the steps in which they lately have.
+_LIQUID, _WEEK = 0.6, 5
 
 
 def informative(history: Grid) -> Flags:
@@ -39,6 +41,23 @@ def has_quorum(counts: Flags) -> Flags:
 def window(known: int) -> slice:
     """Give the sessions that a fit uses when this many are known."""
     return slice(max(0, known - WINDOW), known)
+
+
+def once_liquid(history: Grid, past: slice) -> slice:
+    """Leave out of a window a start at which prices moved in far fewer steps than they now do.
+
+    A far expiry trades a few times a day until it becomes the front month. Its realized variance
+    is then so noisy that it would pass for great uncertainty. Only the window itself is looked at.
+    """
+    observed = history.observed[past]
+    moving = ratio(((history.returns[past] != 0) & observed).sum((1, 2)), observed.sum((1, 2)))
+    moving = np.nan_to_num(moving)
+    liquid = moving >= _LIQUID * np.median(moving[-MIN_SESSIONS:])
+    # One busy day does not end the thin ones.
+    begun = np.convolve(liquid, np.ones(_WEEK), "valid") == _WEEK
+    thin = int(begun.argmax())
+    thin *= thin > _WEEK and liquid[:thin].mean() < 0.5
+    return slice(past.start + max(min(thin, len(liquid) - MIN_SESSIONS), 0), past.stop)
 
 
 class Trailing:

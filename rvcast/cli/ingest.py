@@ -38,7 +38,7 @@ def ingest(
     dry_run: option.DryRun = False,
     workspace: WorkspaceOption = None,
 ) -> None:
-    """Store the prices in CSV, JSON, Parquet, Arrow or xlsx files: all of them, or none."""
+    """Store the prices in CSV, JSON, Parquet, Arrow, DBN or xlsx files: all of them, or none."""
     options = option.read_options(context.params)
     opened = open_workspace(workspace)
 
@@ -47,7 +47,7 @@ def ingest(
 
     with progress_bars() as progress:
         report = ingest_files(
-            opened, find_files(files), options, dry_run=dry_run, progress=progress
+            opened, find_files(files), options, dry_run=dry_run, progress=progress, as_set=True
         )
     print_report(opened, report, dry_run)
 
@@ -72,12 +72,15 @@ def _print_readings(readings: "list[Reading]") -> None:
     for file in readings:
         alike.setdefault((file.layout, file.zone, file.stamp, file.bar), []).append(file)
     for values, files in alike.items():
-        print(first_few([file.name for file in files], _NAMES_SHOWN, " and {:,} more"))
+        names = [name for file in files for name in file.names or [file.name]]
+        print(first_few(names, _NAMES_SHOWN, " and {:,} more"))
         for label, value in zip(("layout", "zone", "stamp", "bar"), values, strict=True):
             print(f"  {label:<8}{value}")
         for note in list(dict.fromkeys(n for file in files for n in file.notes))[:_NOTES_SHOWN]:
             print(f"  {note}")
         print()
+    if notes := [note for file in readings for note in file.passed_over]:
+        print(*notes, "", sep="\n")
 
 
 def _print_instruments(report: "IngestReport", settings: "Settings") -> None:

@@ -11,6 +11,7 @@ from rvcast.cli import read_options as option
 from rvcast.cli.common import WorkspaceOption, progress_bars, warn
 from rvcast.cli.ingest import print_report
 from rvcast.pipeline.common.errors import RvcastError, UsageError
+from rvcast.pipeline.common.listing import first_few
 from rvcast.pipeline.workspace.paths import CONFIG_NAME
 
 if TYPE_CHECKING:
@@ -119,7 +120,9 @@ def _from_files(
         survey = survey_files(paths, options, zone, progress)
         more_keys = template[template.index(_MORE_KEYS) :]
         config = config_text(survey, paths, options, bool(zone), more_keys)
-        started = None if dry_run else start_workspace(folder, config, paths, options, progress)
+        started = None
+        if not dry_run:
+            started = start_workspace(folder, config, paths, options, survey.files, progress)
     _print_books(survey, bool(zone))
     if started is None:
         print("This was a dry run: nothing was written.")
@@ -141,3 +144,6 @@ def _print_books(survey: "Survey", zone_given: bool) -> None:
         for doubt in doubts(found, zone_given):
             print(f"  Check: {doubt}")
         print()
+    if survey.too_thin:
+        names = first_few(survey.too_thin, 12)
+        print(f"No book was written for {names}: too few bars to show any hours.\n")

@@ -137,6 +137,40 @@ def test_a_short_end_that_one_day_of_each_week_lacks_is_left_out(weekday, hours,
     assert (book.timezone, *book.hours) == (NEW_YORK, expected)
 
 
+def test_quotes_from_before_sundays_open_do_not_move_the_close():
+    start = pl.col("ts").dt.offset_by("-5m").dt.convert_time_zone(NEW_YORK).dt
+    early = bars_of(MARKETS["coins"]).filter(start.weekday() == 7, start.hour().is_between(15, 16))
+    [book] = found(pl.concat([bars_of(MARKETS["currencies"]), early]))
+    assert (book.timezone, *book.hours) == (NEW_YORK, "17:00-17:00")
+
+
+def test_a_day_session_is_not_taken_for_another_markets_night():
+    keys = {"timezone": "Europe/Berlin", "hours": ["09:00-22:00"]}
+    [book] = found(bars_of(keys, FIRST, date(2024, 1, 26)), own_zones=["Europe/Berlin"])
+    assert (book.timezone, *book.hours) == ("Europe/Berlin", "09:00-22:00")
+
+
+@pytest.mark.parametrize(
+    ("keys", "short"),
+    [
+        (SHARES, ("09:30-12:45",)),
+        (CME, ("18:00-13:15",)),
+        (MARKETS["a close that moved as the clocks did"], ("09:00-11:30",)),
+    ],
+)
+def test_half_days_that_the_calendar_lacks_become_special_hours(keys, short):
+    special = {date(2024, 5, 15): short}
+    bars = bars_of(keys | {"special_hours": special})
+    cut_off = sessions(make_book(**keys), date(2024, 6, 12), date(2024, 6, 12))[0].ends[28:]
+    [book] = found(bars.remove(pl.col("ts").dt.epoch("us").is_in(cut_off.tolist())))
+    assert book.special_hours == special
+
+
+def test_an_instrument_with_too_few_bars_costs_the_others_nothing():
+    [book] = found(bars := bars_of(SHARES), bars.head(2).with_columns(instrument=pl.lit("B")))
+    assert book.instruments == ("A",)
+
+
 def test_flat_padding_is_no_trading():
     always = bars_of(MARKETS["coins"]).drop("close", "high", "low", "volume")
     padded = always.join(bars_of(SHARES)["ts", "close", "volume"], "ts", how="left").sort("ts")

@@ -1,7 +1,7 @@
 """Sort instruments into books by their hours, and say what each book rests on."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from rvcast.pipeline.common.arrays import Flags, Ints
 from rvcast.pipeline.common.errors import InputError
 from rvcast.pipeline.market.survey.days import Days
+from rvcast.pipeline.market.survey.half_days import half_days
 from rvcast.pipeline.market.survey.holidays import Match, match_calendars, trading_week
 from rvcast.pipeline.market.survey.hours import find_schedule
 from rvcast.pipeline.market.survey.presence import SLOTS_A_DAY, Presence
@@ -38,7 +39,10 @@ class FoundBook:
 def find_books(
     presences: Mapping[str, Presence], own_zones: Mapping[str, Sequence[str]], zone: str | None
 ) -> list[FoundBook]:
-    """Make books for these instruments. `own_zones` has the zones that each one's file is in."""
+    """Make books for these instruments. `own_zones` has the zones that each one's file is in.
+
+    Instruments whose bars are too few to show any hours get none, unless that is all of them.
+    """
 
     def survey(names: list[str]) -> FoundBook:
         busiest = max(names, key=lambda name: len(presences[name].live))
@@ -47,9 +51,17 @@ def find_books(
 
     # Groups that differ only in their outages come out with the same hours.
     alike: dict[str, list[FoundBook]] = {}
-    for found in map(survey, _groups(presences)):
+    refusals = []
+    for names in _groups(presences):
+        try:
+            found = survey(names)
+        except InputError as too_few:
+            refusals.append(too_few)
+            continue
         keys = found.book.model_dump_json(exclude={"instruments"})
         alike.setdefault(keys, []).append(found)
+    if not alike:
+        raise refusals[0]
     books = []
     for group in alike.values():
         names = sorted(name for found in group for name in found.book.instruments)
@@ -62,7 +74,15 @@ def find_books(
             extended = any(found.extended for found in group)
             trimmed = any(found.trimmed for found in group)
             books.append(FoundBook(book, group[0].place, sessions, matches, extended, trimmed))
-    return books
+    return [_with_half_days(found, presences) for found in books]
+
+
+def _with_half_days(found: FoundBook, presences: Mapping[str, Presence]) -> FoundBook:
+    own = [presences[name] for name in found.book.instruments]
+    if not (special := half_days(found.book, own, found.sessions)):
+        return found
+    keys = found.book.model_dump(exclude_unset=True) | {"special_hours": special}
+    return replace(found, book=Book.model_validate(keys))
 
 
 def _groups(presences: Mapping[str, Presence]) -> Iterator[list[str]]:

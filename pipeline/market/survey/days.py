@@ -24,6 +24,7 @@ _HABITUAL = 0.1
 _MOSTLY = 0.6
 _HALF_HOUR = 30 // SLOT
 _EVENING = 15 * 60 // SLOT
+_CURRENCIES_OPEN = 17 * 60 // SLOT
 _LONGEST_WAIT = 4
 
 
@@ -86,10 +87,14 @@ def _cut(live: Ints, has_nights: bool) -> tuple[int, int]:
         # It never closes in the week. A few long gaps in a long history are only outages.
         if len(after_weekends) <= (live[-1] - live[0]) / (21 * SLOTS_A_DAY):
             return 0, 0
-        rounded = (after_weekends + _HALF_HOUR // 2) // _HALF_HOUR * _HALF_HOUR
-        return int(np.bincount(rounded % SLOTS_A_DAY).argmax()), 0
+        opens = _commonest_half_hour(after_weekends)
+        closes = _commonest_half_hour(live[:-1][gaps > 0.9 * SLOTS_A_DAY] + 1)
+        # A week of more than five whole days has quotes from before its open, unless that is the
+        # currencies' own hour and the quotes linger after the close.
+        begins_early = 0 < (closes - opens) % SLOTS_A_DAY < SLOTS_A_DAY // 4
+        return closes if begins_early and opens != _CURRENCIES_OPEN else opens, 0
     if len(after_weekends):
-        opens = np.bincount(after_weekends).argmax()
+        opens = int(np.bincount(after_weekends).argmax())
     else:
         opens = live[1 + gaps.argmax()] if gaps.max(initial=0) > 4 * PAUSE else live[0]
     # The day is cut in the closure before the week's open, where it is closed on the most days.
@@ -104,6 +109,11 @@ def _cut(live: Ints, has_nights: bool) -> tuple[int, int]:
             evening = (day_ends + start + 1) // 2
             return cut + evening, SLOTS_A_DAY - evening
     return cut, 0
+
+
+def _commonest_half_hour(slots: Ints) -> int:
+    rounded = (slots + _HALF_HOUR // 2) // _HALF_HOUR * _HALF_HOUR
+    return int(np.bincount(rounded % SLOTS_A_DAY).argmax())
 
 
 def _nights_forward(grids: Floats, night_slots: int) -> Floats:

@@ -8,9 +8,8 @@ from itertools import pairwise
 from rvcast.pipeline.market.calendars import calendars_on
 from rvcast.pipeline.market.sessions import dates
 from rvcast.pipeline.market.survey.venues import CALENDARS
-from rvcast.pipeline.market.survey.zone import Place
+from rvcast.pipeline.market.survey.zone import Place, zones_near
 from rvcast.pipeline.workspace.settings import Book
-from rvcast.pipeline.workspace.settings.ingest import Clock
 
 _RECENT = timedelta(weeks=12)
 _FRIDAY, _SATURDAY, _SUNDAY = 4, 5, 6
@@ -18,9 +17,7 @@ _FEWEST_WEEKS = 3
 # A holiday that was traded loses its bars, which is worse than one that is missed.
 _COST_OF_TRADED = 3
 _MOST_TRIED = 6
-# A daytime session is centred near this minute of its own day, which tells where it is.
-_MIDDAY, _LONGEST_DAYTIME = 13 * 60, 12 * 60
-_WORLDWIDE = ("XNYS", "CMES", "XLON", "XEUR")
+_WORLDWIDE = ["XNYS", "CMES", "XLON", "XEUR"]
 
 
 @dataclass(frozen=True)
@@ -56,7 +53,10 @@ def trading_week(traded: set[date]) -> frozenset[int]:
 def match_calendars(book: Book, place: Place, traded: list[set[date]]) -> list[Match]:
     """Choose each instrument's calendar, or none. Each is slow to build, so few are tried."""
     likely = list(place.venue.calendars if place.venue else ())
-    nearby, matches = _nearby(book), []
+    nearby, matches = (
+        [name for zone in zones_near(book) for name in CALENDARS[zone]] or _WORLDWIDE,
+        [],
+    )
     for days in sorted(traded, key=len, reverse=True):
         best = _match(book, None, days)
         names = list(dict.fromkeys([*likely, *(nearby if best.missing else ())]))
@@ -79,22 +79,6 @@ def match_calendars(book: Book, place: Place, traded: list[set[date]]) -> list[M
 def _lone(days: list[date]) -> int:
     """Count the runs of days, since weeks without bars are an outage and not so many holidays."""
     return sum(b - a > timedelta(days=3) for a, b in pairwise([date.min, *days]))
-
-
-def _nearby(book: Book) -> list[str]:
-    """List the calendars of the book's zone, and then those of the zones nearest to it."""
-    ours = Clock(book.timezone).seasons()
-    if book.timezone == "UTC":
-        opens, closes = book.spans[0][0], book.spans[-1][1]
-        if closes - opens > _LONGEST_DAYTIME:
-            return list(_WORLDWIDE)
-        ours = (timedelta(minutes=(_MIDDAY - (opens + closes) / 2 + 720) % 1440 - 720),) * 2
-
-    def distance(other: str) -> tuple[bool, timedelta]:
-        apart = (abs(a - b) for a, b in zip(ours, Clock(other).seasons(), strict=True))
-        return other != book.timezone, sum(apart, timedelta())
-
-    return [name for other in sorted(CALENDARS, key=distance) for name in CALENDARS[other]]
 
 
 def _match(book: Book, calendar: str | None, traded: set[date]) -> Match:

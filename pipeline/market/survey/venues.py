@@ -31,7 +31,7 @@ class Venue:
     """A market's opens and closes, around breaks of 45 minutes or more, on the clock of `zone`.
 
     A time is `09:30` on any day, or `sun17:00` on that one. A `distinctive` market's week is like
-    no other's, however it is shifted.
+    no other's, however it is shifted. `lunch` is a minute of the day on which it is always shut.
     """
 
     name: str
@@ -40,6 +40,7 @@ class Venue:
     closes: str
     calendars: tuple[str, ...] = ()
     distinctive: bool = False
+    lunch: int | None = None
 
     @classmethod
     def of_book(cls, book: Book) -> Self:
@@ -55,6 +56,18 @@ class Venue:
     def opens_weekly(self) -> bool:
         return self.opens[:3] in _DAYS and " " not in self.opens
 
+    def admits(self, wall: Ints, bar: int, whole_days: bool) -> bool:
+        """Tell whether bars that start at these minutes could be this market's at all.
+
+        They keep its break at lunch. And every market here trades late in its morning, so whole
+        days that lack that time match only a night session, by chance.
+        """
+        minute = wall % DAY
+        at_lunch = self.lunch and bar <= 15 and (abs(minute - self.lunch) <= 10).mean() > 0.005
+        by_day = self not in VENUES or self.opens[:3] in _DAYS
+        by_day = by_day or bool(((minute >= 10 * 60) & (minute <= 11 * 60)).any())
+        return bool(not at_lunch and (by_day or not whole_days))
+
     def near(self, times: str, before: int, after: int) -> Flags:
         """Flag the minutes of the week from so many before one of these times to so many after."""
         flags = np.zeros(WEEK, dtype=bool)
@@ -68,6 +81,7 @@ class Venue:
 
 _NEW_YORK, _LONDON, _BERLIN = "America/New_York", "Europe/London", "Europe/Berlin"
 _SHANGHAI, _TOKYO = "Asia/Shanghai", "Asia/Tokyo"
+_NOON = 12 * 60
 _GLOBEX_OPENS = " ".join(f"{day}18:00" for day in ("sun", *_DAYS[:4]))
 _GLOBEX_CLOSES = " ".join(f"{day}17:00 {day}17:15" for day in _DAYS[:5])
 VENUES = (
@@ -97,11 +111,21 @@ VENUES = (
         "11:30 15:00 23:00 23:30 01:00 02:30",
         ("XSHG",),
         True,
+        _NOON + 15,
     ),
-    Venue("China's shares", _SHANGHAI, "09:30 13:00", "11:30 15:00 15:15", ("XSHG",), True),
-    Venue("Hong Kong", "Asia/Hong_Kong", "09:15 13:00 17:15", "12:00 16:30 03:00", ("XHKG",)),
+    Venue(
+        "China's shares", _SHANGHAI, "09:30 13:00", "11:30 15:00 15:15", ("XSHG",), True, _NOON + 15
+    ),
+    Venue(
+        "Hong Kong",
+        "Asia/Hong_Kong",
+        "09:15 13:00 17:15",
+        "12:00 16:30 03:00",
+        ("XHKG",),
+        lunch=_NOON + 30,
+    ),
     Venue("Taiwan's futures", "Asia/Taipei", "08:45 15:00", "13:45 05:00", ("XTAI",)),
-    Venue("Tokyo's shares", _TOKYO, "09:00 12:30", "11:30 15:00 15:30", ("XTKS",), True),
+    Venue("Tokyo's shares", _TOKYO, "09:00 12:30", "11:30 15:00 15:30", ("XTKS",), True, _NOON),
     Venue("Osaka", _TOKYO, "08:45 16:30 17:00", "15:15 15:45 05:30 06:00", ("XTKS",)),
     Venue("Seoul", "Asia/Seoul", "08:45 09:00", "15:30 15:45", ("XKRX",)),
     Venue("Sydney's futures", "Australia/Sydney", "09:50", "07:00 08:00 16:30", ("XASX",)),

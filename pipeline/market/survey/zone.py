@@ -1,23 +1,106 @@
-"""Find the zone in which a market's hours stand still through the year."""
+"""Infer time zones. Nothing else in rvcast does.
+
+The clock of a file's times is inferred from their offsets or their closures. A market's own zone
+is the one in which its hours stand still through the year.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import timedelta
 
 import numpy as np
 
 from rvcast.pipeline.common.arrays import Flags, Ints
-from rvcast.pipeline.market.survey.presence import PAUSE, SLOT, Presence, on_the_wall
-from rvcast.pipeline.market.survey.venues import DAY, VENUES, Venue, minute_of_week, utc_offsets
-from rvcast.pipeline.workspace.settings.ingest import Clock
+from rvcast.pipeline.market.survey.closures import Closures, VenueMatch
+from rvcast.pipeline.market.survey.presence import SLOT, Presence
+from rvcast.pipeline.market.survey.venues import CALENDARS, DAY, VENUES, Venue, utc_offsets
+from rvcast.pipeline.workspace.settings import Book
+from rvcast.pipeline.workspace.settings.ingest import Clock, Stamp
 
 # One zone for each way of changing the clocks.
 _OTHER_ZONES = ("UTC", "America/New_York", "Europe/London", "Australia/Sydney", "America/Sao_Paulo")
-_RECENT_CLOSURES = 120
+_RECENT_MINUTES = 170 * DAY
 _GOOD_FIT = 0.6
 _NEAR_MINUTES = 10
 # Two zones are as good if less than this share of the opens and closes tells them apart.
 _AS_GOOD = 0.25
 _NEIGHBOURING_HOURS = 2
+# A daytime session is centred near this minute of its own day, which tells where it is.
+_MIDDAY, _LONGEST_DAYTIME = 13 * 60, 12 * 60
+_USUAL_CLOCKS = ("UTC", "America/New_York", "America/Chicago")
+_EARLIER_IN_SUMMER = "its hours are earlier in summer, as they would be"
+
+
+@dataclass(frozen=True)
+class ClockGuess:
+    """Clocks that a file's times may be on, the likeliest first, and why, as part of a sentence."""
+
+    clocks: list[str]
+    reason: str
+    stamp: Stamp | None = None  # The stamp with which its closures match.
+
+
+def zones_with_offsets(minutes: Ints, offsets: Ints) -> list[str]:
+    """List the exchanges' zones that are ahead of UTC by these offsets, at these minutes."""
+    return [zone for zone in CALENDARS if (utc_offsets(minutes, zone) == offsets).all()]
+
+
+def likely_clock(closures: Closures, stamp: Stamp | None, book: Book | None) -> ClockGuess | None:
+    """Suggest the clock of times that name none. With no clocks, it is the market's own."""
+    if guess := _by_venue(closures.best_matches(stamp, book)) or _by_changes(closures):
+        return guess
+    if closures.never_changes():
+        return ClockGuess(["UTC"], "it never skips an hour, as")
+    shifts = {closures.summer_shift(zone) for zone in ("America/New_York", "Europe/London")}
+    if -60 in shifts:
+        return ClockGuess(["UTC"], _EARLIER_IN_SUMMER)
+    return ClockGuess([], "Its hours stand still all year") if 0 in shifts else None
+
+
+def better_clock(
+    closures: Closures, clock: str, stamp: Stamp | None, book: Book | None
+) -> ClockGuess | None:
+    """Find a clock that explains a file's times clearly better than the one they were read on."""
+    changing = _by_changes(closures)
+    if changing and Clock.parse(clock).seasons() not in {
+        Clock.parse(c).seasons() for c in changing.clocks
+    }:
+        return changing
+    own = closures.matches([clock], stamp, book)[0]
+    others = [] if own.hits.all() else closures.best_matches(stamp, book)
+    if others and _outweighs(others[0], own):
+        return _by_venue(others)
+    if own.share < 0.5 and closures.summer_shift(Clock.parse(clock).zone) == -60:
+        return ClockGuess(["UTC"], _EARLIER_IN_SUMMER)
+    return None
+
+
+def _by_venue(matches: list[VenueMatch]) -> ClockGuess | None:
+    if not matches:
+        return None
+    reason = f"its breaks and weekends fit those of {matches[0].venue.name}"
+    return ClockGuess([match.clock for match in matches], reason, matches[0].stamp)
+
+
+def _by_changes(closures: Closures) -> ClockGuess | None:
+    clocks = closures.changing_clock()
+    return (
+        ClockGuess(clocks, "it skips or repeats an hour just when the clocks do")
+        if clocks
+        else None
+    )
+
+
+def _outweighs(other: VenueMatch, own: VenueMatch) -> bool:
+    """Tell whether another clock explains closures that the file's own does not, and loses few."""
+    # To share only its open or only its close with some known market is chance.
+    hits = own.hits & (own.share > 0 or own.venue not in VENUES)
+    gained, lost = (other.hits & ~hits).sum(), (hits & ~other.hits).sum()
+    # An unknown market may be as long as a known one by chance, and a short file end anywhere.
+    usual = other.clock in (other.venue.zone, *_USUAL_CLOCKS) and len(other.hits) > 2
+    # A few odd days must not overrule all the others, but weeks with other clocks may.
+    enough = max(2, len(own.hits) / 30) + 5 * lost
+    return bool((usual or other.venue.distinctive) and gained >= enough)
 
 
 @dataclass(frozen=True)
@@ -71,21 +154,29 @@ def _is_near(zone: str, other: str) -> bool:
 
 def _venue(slots: Ints) -> Venue | None:
     """Find the known market whose opens and closes the latest bars keep."""
-    stretch = np.cumsum(np.diff(slots, prepend=slots[0]) > PAUSE + 1)
-    slots = slots[np.bincount(stretch)[stretch] > 2]
-    before = np.flatnonzero(np.diff(slots) > PAUSE + 1)[-_RECENT_CLOSURES:]
-    if not len(before):
+    minutes = slots[slots * SLOT > slots[-1] * SLOT - _RECENT_MINUTES] * SLOT
+    closures = Closures.of(minutes, SLOT)
+    if not closures.count:
         return None
-    opens, closes = slots[before + 1], slots[before] + 1
-    weekly = len(before) > 1 and np.median(closes[1:] - opens[:-1]) * SLOT > DAY
+    near, exact = (
+        {match.venue: match.share for match in closures.matches(["UTC"], "start", slack=slack)}
+        for slack in (_NEAR_MINUTES, 0)
+    )
+    best = max(VENUES, key=lambda venue: near.get(venue, 0) + exact.get(venue, 0) / 100)
+    return best if near.get(best, 0) >= _GOOD_FIT else None
 
-    def fit(venue: Venue) -> float:
-        shares = []
-        for times, edges in ((venue.opens, opens), (venue.closes, closes)):
-            at = minute_of_week(on_the_wall(edges, venue.zone) * SLOT)
-            near, exact = (venue.near(times, by, by)[at].mean() for by in (_NEAR_MINUTES, 0))
-            shares.append(near + exact / 100)
-        return float(min(shares)) if venue.opens_weekly or not weekly else 0.0
 
-    best = max(VENUES, key=fit)
-    return best if fit(best) >= _GOOD_FIT else None
+def zones_near(book: Book) -> list[str]:
+    """List the exchanges' zones, nearest first, or none for long hours that are given in UTC."""
+    ours = Clock(book.timezone).seasons()
+    if book.timezone == "UTC":
+        opens, closes = book.spans[0][0], book.spans[-1][1]
+        if closes - opens > _LONGEST_DAYTIME:
+            return []
+        ours = (timedelta(minutes=(_MIDDAY - (opens + closes) / 2 + 720) % 1440 - 720),) * 2
+
+    def distance(other: str) -> tuple[bool, timedelta]:
+        apart = (abs(a - b) for a, b in zip(ours, Clock(other).seasons(), strict=True))
+        return other != book.timezone, sum(apart, timedelta())
+
+    return sorted(CALENDARS, key=distance)

@@ -20,7 +20,7 @@ from rvcast.pipeline.models.adaptive.predictors import LaggedStatistics
 from rvcast.pipeline.models.adaptive.regression import Regression, regress
 from rvcast.pipeline.models.adaptive.training import Training
 from rvcast.pipeline.models.group_history import History
-from rvcast.pipeline.models.history import MEMORY, window
+from rvcast.pipeline.models.history import MEMORY, once_liquid, window
 
 _HALF_LIVES_KEPT = 5  # Older errors weigh too little to be worth fitting.
 
@@ -58,7 +58,11 @@ class AdaptiveLearner:
 
     def fit_with_hindcast(self, known: int) -> tuple[AdaptiveParameters, Hindcast]:
         """Fit on the first `known` sessions, and also give the fit's forecasts of them."""
-        training, past, c = self.training, window(known), self._constants
+        training, past, c = (
+            self.training,
+            once_liquid(self.history.grid, window(known)),
+            self._constants,
+        )
         past = slice(past.start + int(training.used[:, past].any((0, 2)).argmax()), known)
         whole, is_zero = training.whole[:, past], training.is_zero[:, past]
         level, errors = self._level(past)

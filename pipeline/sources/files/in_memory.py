@@ -1,15 +1,16 @@
 """Parse files or a frame into the bars that an import would store, without a workspace."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from pathlib import Path
 
 import polars as pl
 
 from rvcast.pipeline.market import admission, clock
-from rvcast.pipeline.sources.files.parser import BAR_SCHEMA, PriceFile, price_files, price_frame
+from rvcast.pipeline.sources.files.download.parsed import ParsedFile
+from rvcast.pipeline.sources.files.download.reader import read_download
+from rvcast.pipeline.sources.files.parser import BAR_SCHEMA, price_frame
 from rvcast.pipeline.sources.files.price_check import PriceCheck
 from rvcast.pipeline.sources.files.reading import Known, Reading
 from rvcast.pipeline.sources.files.tables.unpack import find_files
@@ -32,30 +33,25 @@ def parse_frame(
     frame: pl.DataFrame, options: ReadOptions, known: Known | None = None, name: str = "The frame"
 ) -> ParsedBars:
     """Parse a long or wide frame as a file would be. Messages call it `name`."""
-    return _collect([(price_frame(frame, name, options, known or Known()), None)])
+    table = price_frame(frame, name, options, known or Known())
+    return collect([ParsedFile(table.reading, table.bars)])
 
 
 def parse_files(
     paths: Iterable[str | Path], options: ReadOptions, known: Known | None = None
 ) -> ParsedBars:
     """Parse the files that these paths, folders and globs name."""
-
-    def tables() -> Iterator[tuple[PriceFile, datetime]]:
-        for path in find_files(paths):
-            for file in price_files(path, options, known or Known()):
-                yield file, datetime.fromtimestamp(path.stat().st_mtime, UTC)
-
-    return _collect(tables())
+    return collect(read_download(find_files(paths), lambda _: options, known or Known()))
 
 
-def _collect(files: Iterable[tuple[PriceFile, datetime | None]]) -> ParsedBars:
+def collect(files: Iterable[ParsedFile]) -> ParsedBars:
     """Keep the bars that can be stored. Of two that differ, the later one stands."""
     now, frames, readings = clock.now(), [pl.DataFrame(schema=BAR_SCHEMA)], []
     set_aside: Counter[str] = Counter()
-    for file, written in files:
+    for file in files:
         check = PriceCheck(file.reading)
         for bars in file.bars():
-            admitted = admission.admit(bars, now, written)
+            admitted = admission.admit(bars, now, file.written)
             check.add(admitted)
             set_aside.update(admitted.refused["kind"].str.replace("_", " "))
             frames.append(admitted.kept)
@@ -63,6 +59,7 @@ def _collect(files: Iterable[tuple[PriceFile, datetime | None]]) -> ParsedBars:
         readings.append(file.reading)
         set_aside += file.reading.counts
     warnings = [f"{reading.name}: {text}" for reading in readings for text in reading.warnings]
+    warnings += [note for reading in readings for note in reading.passed_over]
     given = pl.concat(frames)
     parts = sorted(given.partition_by("instrument", as_dict=True).items())
     bars = pl.concat([given.clear(), *(_in_order(own) for _, own in parts)])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import cached_property
 from itertools import chain
 from pathlib import Path, PurePosixPath
@@ -10,16 +11,25 @@ import polars as pl
 
 from rvcast.pipeline.common.errors import InputError
 from rvcast.pipeline.sources.files.columns.daily_files import dated_by_name
-from rvcast.pipeline.sources.files.columns.header import NoPrices, Plan, make_plan
+from rvcast.pipeline.sources.files.columns.databento import with_symbols
+from rvcast.pipeline.sources.files.columns.header import Plan, UnreadTimes, make_plan
 from rvcast.pipeline.sources.files.columns.series import UnknownColumns
 from rvcast.pipeline.sources.files.columns.shapes import has_date
 from rvcast.pipeline.sources.files.columns.words import PRICES, STAMP_WORDS, key, zone_in
-from rvcast.pipeline.sources.files.hearing import NO_STAMP, Hearing
 from rvcast.pipeline.sources.files.instruments.naming import Naming
-from rvcast.pipeline.sources.files.reading import Known, Questions, Reading, printable, quoted
+from rvcast.pipeline.sources.files.reading import (
+    Known,
+    NoPrices,
+    Questions,
+    Reading,
+    printable,
+    quoted,
+)
 from rvcast.pipeline.sources.files.tables.cells import Table
+from rvcast.pipeline.sources.files.tables.dbn import dbn_as_csv
 from rvcast.pipeline.sources.files.tables.formats import open_tables, typed_table
-from rvcast.pipeline.sources.files.tables.unpack import unpack
+from rvcast.pipeline.sources.files.tables.unpack import InputStream, unpack
+from rvcast.pipeline.sources.files.timing.doubts import NO_STAMP, TimeDoubts
 from rvcast.pipeline.sources.files.timing.night_dates import NightDates
 from rvcast.pipeline.sources.files.timing.spacing import MINUTE, BarSizes, are_ticks, on_the_grid
 from rvcast.pipeline.sources.files.timing.ticks import minute_bars
@@ -49,40 +59,43 @@ def price_files(path: Path, options: ReadOptions, known: Known) -> Iterator["Pri
 
     Parse each one's bars before taking the next. Every fault is an InputError that names the file.
     """
-    with _naming(path.name):
-        for stream in unpack(path):
-            with _naming(stream.name):
-                planned = _plan_tables(open_tables(stream, options), stream.name, options, known)
-                if len(planned) > 1 and options.symbol:
-                    sheets = ", ".join(quoted(table.sheet) for table, _ in planned)
-                    raise InputError(
-                        f"Several sheets hold prices: {sheets}. Pick one with --sheet."
-                    )
-            for table, plan in planned:
-                name = stream.name if len(planned) == 1 else f"{stream.name}/{table.sheet}"
-                yield PriceFile(name, table, plan, options, known)
+    for stream in streams(path):
+        yield from price_tables(stream, options, known)
+
+
+def streams(path: Path) -> Iterator[InputStream]:
+    with naming(path.name):
+        yield from map(dbn_as_csv, unpack(path))
+
+
+def price_tables(stream: InputStream, options: ReadOptions, known: Known) -> Iterator["PriceFile"]:
+    with naming(stream.name):
+        planned = _plan_tables(open_tables(stream, options), stream.name, options, known)
+        if len(planned) > 1 and options.symbol:
+            sheets = ", ".join(quoted(table.sheet) for table, _ in planned)
+            raise InputError(f"Several sheets hold prices: {sheets}. Pick one with --sheet.")
+    for table, plan in planned:
+        name = stream.name if len(planned) == 1 else f"{stream.name}/{table.sheet}"
+        yield PriceFile(name, table, plan, options, known)
 
 
 def price_frame(frame: pl.DataFrame, name: str, options: ReadOptions, known: Known) -> "PriceFile":
     """Treat a frame in memory as a file of this name, with the same rules and messages."""
-    with _naming(name):
+    with naming(name):
         table = typed_table(frame.lazy(), "Arrow")
         [(table, plan)] = _plan_tables([table], name, options, known)
         return PriceFile(name, table, plan, options, known)
 
 
-class SourceError(InputError):
-    """A fault of a file or a frame, which its message already names."""
-
-
 @contextmanager
-def _naming(name: str) -> Iterator[None]:
+def naming(name: str) -> Iterator[None]:
+    """Put a file's name before the message of a fault, unless it has one already."""
     try:
         yield
-    except SourceError:
-        raise
     except InputError as error:
-        raise SourceError(f"{printable(name)}: {error}") from None
+        if not hasattr(error, "source"):
+            vars(error)["source"], error.args = name, (f"{printable(name)}: {error}",)
+        raise
 
 
 def _plan_tables(
@@ -92,8 +105,8 @@ def _plan_tables(
     for opened in tables:
         table, options = dated_by_name(opened, name, given)
         try:
-            planned.append((table, make_plan(table.head, options, known.instruments)))
-        except NoPrices as refusal:
+            planned.append((table, make_plan(table.head, options, known.instruments, known.plan)))
+        except (NoPrices, UnreadTimes) as refusal:
             refusals.append(refusal)
         except UnknownColumns as unknown:
             trial = options.model_copy(update={"columns": unknown.likely})
@@ -124,6 +137,8 @@ class PriceFile:
         self._roles = plan.series[0].columns
         self._time_header = plan.header[self._roles.get("time", self._roles.get("date", 0))]
         self.reading = Reading(printable(name), layout=plan.layout.name)
+        given = bar_seconds(options.bar) if options.bar and options.bar != TICKS else None
+        self._given_bar, self._sizes = given, BarSizes(given, plan.bar, known, self.reading)
         if table.sheet:
             self.reading.note(f"The prices are on the sheet {quoted(table.sheet)}.")
         self._implied = (plan.layout.zone, "the layout") if plan.layout.zone else None
@@ -140,18 +155,37 @@ class PriceFile:
 
     def bars(self) -> Iterator[pl.DataFrame]:
         """Stream frames of `BAR_SCHEMA` in the file's order, `ts` being the end of the bar."""
-        with _naming(self.reading.name):
+        with naming(self.reading.name):
             chunks = self.instants()
             first = next(chunks, None)
             if first is None:
                 left_out = "".join(
                     f" {n:,} set aside: {why}." for why, n in self.reading.counts.items()
                 )
-                raise InputError(f"None of its rows gives a bar.{left_out} Check what it holds.")
+                raise NoPrices(f"None of its rows gives a bar.{left_out} Check what it holds.")
             ticks, chunks = self._are_ticks(first), chain([first], chunks)
             for bars in self._from_ticks(chunks) if ticks else self._from_bars(chunks):
                 ts = pl.col("micros").cast(BAR_SCHEMA["ts"])
                 yield bars.with_columns(ts=ts).select(BAR_SCHEMA.names())
+
+    @property
+    def shown_bar(self) -> int:
+        """The seconds of its bars, once they are parsed, or 0 if it has too few to be sure."""
+        return 60 if TICKS in self.reading.bar else self._sizes.shown
+
+    @property
+    def kind(self) -> tuple[object, ...]:
+        """What it has in common with the files that are read just as it is."""
+        return self._plan.layout.name, *self._plan.header, self.shown_bar, self._rows.date_order
+
+    def lessons(self) -> Known:
+        """Add to what was known what this file, once parsed, shows of others like it."""
+        layout = replace(self._plan.layout, date_order=self._rows.date_order)
+        return replace(self._known, plan=replace(self._plan, layout=layout), bar=self.shown_bar)
+
+    def is_plain_below(self, lines: int) -> bool:
+        """Tell whether its rows start below so many lines, and take no date from its name."""
+        return self._plan.skip == lines and not self._table.dated_by_name
 
     @cached_property
     def _rows(self) -> Rows:
@@ -161,11 +195,13 @@ class PriceFile:
         """Stream chunks, none empty, that have an instrument, a contract and `micros` in UTC."""
         rows, zones = self._rows, Zones(self._options.tz, self._implied, self.reading)
         names = [PurePosixPath(self.reading.name).name, self._table.sheet or "", self.reading.name]
-        naming = Naming(self._table, self._plan, self._options, self._known, rows, self.reading)
+        owners = Naming(self._table, self._plan, self._options, self._known, rows, self.reading)
         unit, nights = None, None
         for chunk in rows:
             if chunk.is_empty():
                 continue
+            if owners.symbology is not None:
+                chunk = with_symbols(chunk, owners.symbology)
             if self._wall_epochs:
                 chunk = chunk.with_columns(zone=pl.lit(None, pl.String))
             if unit is None and (nights := NightDates.of(chunk)):
@@ -174,8 +210,8 @@ class PriceFile:
                 chunk = nights.redate(chunk)
             if unit is None:
                 unit = self._price_unit(chunk)
-                self._examine(chunk, naming, names)
-            chunk = zones.to_utc(naming.apply(chunk))
+                self._examine(chunk, owners, names)
+            chunk = zones.to_utc(owners.apply(chunk))
             if chunk["micros"].has_nulls():
                 lost = chunk.filter(pl.col("micros").is_null())
                 rows.set_aside(lost, _CLOCK_CHANGE, pl.col("close"))
@@ -188,35 +224,35 @@ class PriceFile:
                 # Interactive Brokers writes -1 where there is no volume.
                 yield chunk.with_columns(pl.when(pl.col("volume") >= 0).then("volume"))
 
-    def _examine(self, chunk: pl.DataFrame, naming: Naming, names: list[str]) -> None:
+    def _examine(self, chunk: pl.DataFrame, owners: Naming, names: list[str]) -> None:
         """Ask for every option that is missing, or else hold the zone and stamp to the bars."""
-        about_symbol, found = naming.settle(names), self._stamp(chunk)
+        about_symbol, found = owners.settle(names), self._stamp(chunk)
         ticks = self._are_ticks(chunk.with_columns(instrument=pl.col("symbol").fill_null("")))
-        hearing = Hearing(
+        doubts = TimeDoubts(
             chunk,
             zone=self._options.tz or (self._implied[0] if self._implied else None),
             stamp=found[0] if found else None,
-            book=None if about_symbol else naming.book(chunk),
+            book=None if about_symbol else owners.book(chunk),
             ticks=ticks,
             dates_known=not self._rows.questions,
         )
         questions = [
             *self._rows.questions,
             self._rows.fractions.check_decimals(chunk),
-            hearing.ask_zone(),
+            doubts.ask_zone(),
             about_symbol,
-            hearing.ask_stamp(),
+            doubts.ask_stamp(),
         ]
         if any(questions):
             raise Questions(list(filter(None, questions)))
-        for warning in filter(None, (self._doubt_of_zone(hearing), hearing.against_stamp())):
+        for warning in filter(None, (self._doubt_of_zone(doubts), doubts.against_stamp())):
             self.reading.warn(warning)
 
-    def _doubt_of_zone(self, hearing: Hearing) -> str | None:
+    def _doubt_of_zone(self, doubts: TimeDoubts) -> str | None:
         """Word a warning about the zone. Refuse one that was assumed, if the bars object to it."""
-        options, zone, objection = self._options, hearing.zone, hearing.against_zone()
+        options, zone, objection = self._options, doubts.zone, doubts.against_zone()
         but = f" But {objection}." if objection else ""
-        if options.tz or not hearing.on_a_wall:
+        if options.tz or not doubts.on_a_wall:
             assumed = None
         elif self._wall_epochs:
             assumed = "MetaTrader's epochs count its server's wall clock, which was taken for UTC."
@@ -241,6 +277,8 @@ class PriceFile:
     def _are_ticks(self, chunk: pl.DataFrame) -> bool:
         if self._options.bar:
             return self._options.bar == TICKS
+        if self._plan.layout.ticks or self._plan.bar:
+            return self._plan.layout.ticks
         return "open" not in self._roles and are_ticks(chunk, bool(self._stated_stamp))
 
     @property
@@ -267,8 +305,7 @@ class PriceFile:
         return (stamp, "from the layout") if stamp else None
 
     def _from_bars(self, chunks: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-        given = bar_seconds(self._options.bar) if self._options.bar else None
-        sizes = BarSizes(given, self._known.usual_bar, self.reading)
+        given, sizes = self._given_bar, self._sizes
         micros, stamp, last_second = pl.col("micros"), None, False
         for chunk in chunks:
             if stamp is None:

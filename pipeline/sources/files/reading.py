@@ -3,14 +3,24 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import polars as pl
 
 from rvcast.pipeline.common.errors import InputError
 from rvcast.pipeline.workspace.settings import Book
+
+if TYPE_CHECKING:
+    from rvcast.pipeline.sources.files.columns.header import Plan
 
 ROWS_LISTED = 10_000
 
 UsualBar = Callable[[str], tuple[int, str] | None]
 """An instrument's usual bar in seconds, and where that comes from."""
+
+
+class NoPrices(InputError):
+    """A table holds no intraday prices, as a sheet of notes or a file of daily bars does not."""
 
 
 class Questions(InputError):
@@ -29,12 +39,18 @@ class Known:
     `usual_bar` serves where a file has too few rows to show its bar. The hours of `books` place a
     trade at the close, and help to tell a file's zone. With `guess_symbols`, a file that has no
     symbol is named by its own name, though no book lists that.
+
+    Other files of the same download may have shown a `plan` and a `bar` in seconds, and have given
+    the `symbology` of Databento's ids.
     """
 
     instruments: tuple[str, ...] = ()
     usual_bar: UsualBar = lambda instrument: None
     books: tuple[Book, ...] = ()
     guess_symbols: bool = False
+    plan: "Plan | None" = None
+    bar: int = 0
+    symbology: pl.DataFrame | None = None
 
     def book_of(self, instrument: str) -> Book | None:
         return next((book for book in self.books if instrument in book.instruments), None)
@@ -55,7 +71,8 @@ class Reading:
 
     `counts` has every row set aside, by reason. Spreads and options are listed by symbol in
     `left_out`, and the first `ROWS_LISTED` of the other rows in `set_aside`. `own_zones` has the
-    zones whose wall clock the file's times may show, the likeliest first.
+    zones whose wall clock the file's times may show, the likeliest first. Files that were parsed as
+    one table are listed in `names`, and a download's first file says what was `passed_over`.
     """
 
     name: str
@@ -69,6 +86,8 @@ class Reading:
     set_aside: list[SetAside] = field(default_factory=list)
     own_zones: list[str] = field(default_factory=list)
     left_out: set[str] = field(default_factory=set)
+    names: list[str] = field(default_factory=list)
+    passed_over: list[str] = field(default_factory=list)
 
     def note(self, text: str) -> None:
         if text not in self.notes:

@@ -9,7 +9,7 @@ from datetime import datetime
 import polars as pl
 
 from rvcast.pipeline.market import admission, busy_hours
-from rvcast.pipeline.sources.files import NOT_OUTRIGHT, PriceFile, Reading, quoted
+from rvcast.pipeline.sources.files import NOT_OUTRIGHT, OFF_THE_BOOK, ParsedFile, Reading, quoted
 from rvcast.pipeline.sources.files.instruments.symbols import codes_of
 from rvcast.pipeline.sources.files.price_check import PriceCheck, bar_in_words
 from rvcast.pipeline.store import imports
@@ -91,15 +91,15 @@ class ImportBatch:
         self._intake.add(bars)
         return admitted
 
-    def add_file(self, file: PriceFile, written: datetime) -> None:
+    def add_file(self, file: ParsedFile) -> None:
         reading, check = file.reading, PriceCheck(file.reading)
-        for bars in _ahead(file.bars()):
-            check.add(self.add(bars, written))
+        for bars in _ahead(iter(file.bars())):
+            check.add(self.add(bars, file.written))
         check.finish()
         self._files.append(reading)
         self._reasons += reading.counts
         unread = [f"line {row.line}: {row.reason}: {row.text}" for row in reading.set_aside]
-        total = reading.counts.total() - reading.counts[NOT_OUTRIGHT]
+        total = reading.counts.total() - reading.counts[NOT_OUTRIGHT] - reading.counts[OFF_THE_BOOK]
         self._log(_findings("unread_row", [f"{reading.name}, {text}" for text in unread]), total)
         self._log(
             _findings("spread_or_option", [quoted(name) for name in sorted(reading.left_out)])

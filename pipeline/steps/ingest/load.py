@@ -6,7 +6,7 @@ A small import is an ordinary write. A large one is a long write, so that it del
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from datetime import UTC, datetime
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -15,7 +15,7 @@ import polars as pl
 
 from rvcast.pipeline.common.progress import Progress, silent
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.sources.files import BAR_SCHEMA, Known, price_files, printable
+from rvcast.pipeline.sources.files import BAR_SCHEMA, Known, ParsedFile, printable, read_download
 from rvcast.pipeline.steps.ingest.batch import ImportBatch, IngestReport
 from rvcast.pipeline.store.bars import latest_bar_seconds
 from rvcast.pipeline.store.copies import renew_backup
@@ -50,27 +50,30 @@ def ingest_files(
     progress: Progress = silent,
     now: datetime | None = None,
     urgent: bool = False,
+    as_set: bool = False,
+    parsed: Sequence[ParsedFile] = (),
 ) -> IngestReport:
     """Store the bars of these files as one import. `options` override the workspace's own.
 
     A bar that ends after `now` is unfinished, and is not stored. An `urgent` import, which a
-    checkpoint is waiting for, goes ahead of other writes unless it is large.
+    checkpoint is waiting for, goes ahead of other writes unless it is large. `as_set` says that the
+    files are one download. If they have been `parsed` already, they are not opened again.
     """
     now = now or clock.now()
     books = workspace.settings.books.values()
     instruments = tuple(name for book in books for name in book.instruments)
 
+    def options_of(path: Path) -> ReadOptions:
+        configured = workspace.settings.ingest.for_file(path.absolute())
+        return configured.overridden_by(options or ReadOptions())
+
     def deliver(store: Store) -> IngestReport:
         known = Known(instruments, partial(_usual_bar, store, workspace), tuple(books))
         batch = ImportBatch(store, workspace.settings, now)
-        for done, path in enumerate(paths):
-            progress("Reading", done, len(paths) if len(paths) > 1 else 0)
-            configured = workspace.settings.ingest.for_file(path.absolute())
-            for file in price_files(
-                path, configured.overridden_by(options or ReadOptions()), known
-            ):
-                batch.add_file(file, datetime.fromtimestamp(path.stat().st_mtime, UTC))
-        progress("Reading", len(paths), len(paths))
+        sets = [paths] if as_set else [[path] for path in paths]
+        read = (file for some in sets for file in read_download(some, options_of, known, progress))
+        for file in parsed or read:
+            batch.add_file(file)
         return batch.finish([printable(path.name) for path in paths])
 
     large = sum(path.stat().st_size for path in paths if path.is_file()) > _LARGE_BYTES

@@ -79,7 +79,14 @@ def doubts(found: FoundBook, zone_given: bool) -> Iterator[str]:
                 "The hours changed when the clocks did, which was taken for a season, from under a "
                 "year of bars. If the change is for good, replace summer_hours with hours_until."
             )
-    if traded := sorted({day for match in found.matches for day in match.traded}):
+    if book.special_hours:
+        yield (
+            f"Half days, on which the bars stop early: {_listed(sorted(book.special_hours))}. "
+            "Remove from special_hours any on which only the data stopped."
+        )
+    if traded := sorted(
+        {day for match in found.matches for day in match.traded} - {*book.special_hours}
+    ):
         yield (
             f"Holidays that have bars, which are not used: {_listed(traded)}. To use one, give its "
             "hours under special_hours."

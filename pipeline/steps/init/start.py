@@ -8,6 +8,7 @@ from pathlib import Path
 from rvcast.pipeline.common.atomic import replacing
 from rvcast.pipeline.common.errors import RvcastError
 from rvcast.pipeline.common.progress import Progress, silent
+from rvcast.pipeline.sources.files import ParsedFile
 from rvcast.pipeline.steps.ingest.load import IngestReport, ingest_files
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.paths import CATALOGUE_NAME, CONFIG_NAME, STATE_NAME
@@ -19,6 +20,7 @@ def start_workspace(
     config: str,
     paths: Sequence[Path],
     options: ReadOptions,
+    parsed: Sequence[ParsedFile] = (),
     progress: Progress = silent,
 ) -> tuple[Workspace, IngestReport]:
     """Start the workspace. If that fails, remove what was made, so that it can be tried again."""
@@ -35,7 +37,10 @@ def start_workspace(
         ) from None
     try:
         workspace = Workspace.open(folder)
-        return workspace, ingest_files(workspace, paths, options, progress=progress)
+        report = ingest_files(
+            workspace, paths, options, progress=progress, as_set=True, parsed=parsed
+        )
+        return workspace, report
     except BaseException:
         with suppress(OSError):
             for path in filter(Path.exists, new):

@@ -1,8 +1,9 @@
 """Parse price files once, to find their instruments and the books that fit them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
+from functools import partial
 from pathlib import Path
 
 import polars as pl
@@ -12,18 +13,27 @@ from rvcast.pipeline.common.progress import Progress, silent
 from rvcast.pipeline.market import admission, clock
 from rvcast.pipeline.market.survey.books import FoundBook, find_books
 from rvcast.pipeline.market.survey.presence import SLOTS_A_DAY, Presence, summarise
-from rvcast.pipeline.sources.files import Known, price_files
-from rvcast.pipeline.sources.files.instruments.symbols import codes_of
+from rvcast.pipeline.sources.files import Known, ParsedFile, quoted, read_download
+from rvcast.pipeline.sources.files.download.parsed import Spool
+from rvcast.pipeline.sources.files.instruments.symbols import codes_of, fold
 from rvcast.pipeline.sources.files.price_check import PriceCheck
 from rvcast.pipeline.workspace.settings.ingest import ReadOptions
+
+_RENAMINGS_SHOWN = 8
 
 
 @dataclass(frozen=True)
 class Survey:
-    """The books that fit some files, by name, and the warnings that parsing them gave."""
+    """The books that fit some files, by name, and the warnings that parsing them gave.
+
+    `too_thin` names the instruments that got no book. `files` are ready to be stored, or there are
+    none if they must be parsed again, now that the books are known.
+    """
 
     books: dict[str, FoundBook]
     warnings: list[str]
+    too_thin: list[str]
+    files: list[ParsedFile]
 
 
 def survey_files(
@@ -31,19 +41,19 @@ def survey_files(
 ) -> Survey:
     """Find the books. Their zone is `zone`, or else the one in which their hours stand still."""
     known, now = Known(guess_symbols=True), clock.now()
-    parts, warnings = [], []
+    parts, warnings, files, spool = [], [], [], Spool()
     own_zones: dict[str, list[str]] = {}
-    for done, path in enumerate(paths):
-        progress("Surveying", done, len(paths) if len(paths) > 1 else 0)
-        for file in price_files(path, options, known):
-            check = PriceCheck(file.reading)
-            for bars in file.bars():
-                admitted = admission.admit(bars, now)
-                check.add(admitted)
-                parts.append(summarise(admitted.kept))
-                own_zones |= dict.fromkeys(parts[-1]["instrument"].unique(), file.reading.own_zones)
-            check.finish()
-            warnings += [f"{file.reading.name}: {text}" for text in file.reading.warnings]
+    for file in read_download(paths, lambda _: options, known, progress):
+        files.append(file := replace(file, bars=spool.keep(file.bars())))
+        check = PriceCheck(file.reading)
+        for bars in file.bars():
+            admitted = admission.admit(bars, now)
+            check.add(admitted)
+            parts.append(summarise(admitted.kept))
+            for name in parts[-1]["instrument"].unique():
+                own_zones[name] = own_zones.get(name) or file.reading.own_zones
+        check.finish()
+        warnings += [f"{file.reading.name}: {text}" for text in file.reading.warnings]
     summary = pl.concat(parts)
     if summary.is_empty():
         raise InputError(
@@ -55,8 +65,23 @@ def survey_files(
     by_name = summary.partition_by("instrument", as_dict=True)
     presences = {name: Presence.of(part) for (name,), part in by_name.items()}
     found = find_books(presences, {names[symbol]: z for symbol, z in own_zones.items()}, zone)
-    progress("Surveying", len(paths), len(paths))
-    return Survey(_named(found), warnings)
+    booked = {name for one in found for name in one.book.instruments}
+    # A book's hours place a tick at its close, and may answer a doubt about a zone.
+    if warnings or any("ticks" in file.reading.bar for file in files):
+        files = []
+    if renamed := {symbol: name for symbol, name in names.items() if symbol != name}:
+        files = [file.changed(partial(_renamed, renamed)) for file in files]
+        for symbol in list(renamed)[:_RENAMINGS_SHOWN] if files else ():
+            files[0].reading.note(f"{quoted(symbol)} was read as {quoted(renamed[symbol])}.")
+    return Survey(_named(found), warnings, sorted(presences.keys() - booked), files)
+
+
+def _renamed(names: dict[str, str], bars: pl.DataFrame) -> pl.DataFrame:
+    """Give bars their instruments. A symbol that is not just respelt is their contract."""
+    codes = {symbol: fold(symbol) for symbol, name in names.items() if fold(symbol) != fold(name)}
+    symbol = pl.col("instrument")
+    contract = symbol.replace_strict(codes, default=pl.col("contract"), return_dtype=pl.String)
+    return bars.with_columns(instrument=symbol.replace(names), contract=contract)
 
 
 def _instruments(summary: pl.DataFrame) -> dict[str, str]:

@@ -1,7 +1,7 @@
 import polars as pl
 import pytest
 
-from rvcast.pipeline.sources.files import BAR_SCHEMA, Known, price_files
+from rvcast.pipeline.sources.files import BAR_SCHEMA, Known, read_download
 from rvcast.pipeline.workspace.settings.ingest import ReadOptions
 
 BOOK = Known(("ES", "NQ", "DAX", "Z"))
@@ -16,7 +16,7 @@ def read(tmp_path):
         if content is not None:
             path.write_bytes(content.encode() if isinstance(content, str) else content)
         frames = []
-        for file in price_files(path, ReadOptions(**options), known):
+        for file in read_download([path], lambda _: ReadOptions(**options), known):
             frames += file.bars()
         bars = pl.concat(frames)
         assert bars.schema == BAR_SCHEMA

@@ -3,6 +3,7 @@
 import io
 import json
 from datetime import UTC, datetime, timedelta
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import polars as pl
 import pytest
 
 from rvcast.pipeline.common.errors import InputError
-from rvcast.pipeline.sources.files import find_files
+from rvcast.pipeline.sources.files import Known
 from tests.sources.files.test_saved_files import zipped
 
 GIVEN = {"tz": "UTC", "stamp": "end", "symbol": "ES"}
@@ -144,7 +145,7 @@ def test_metatraders_epochs_are_on_its_servers_clock(read):
         (table("", "X;{t:%d/%m/%Y;%H:%M};{c},5;{v}"),
          '1 "X", .* 4 "5599,5"'),
         (table("time,close", "{t},{v},{c}"), "3 under a header of 2"),
-        ('[[1741770000000, 5], [17', "not sound JSON"),
+        ('[[1741770000000, 5], [17', "not valid JSON"),
     ],
     ids=range(6),
 )  # fmt: skip
@@ -167,9 +168,26 @@ def test_everything_missing_is_asked_at_once(read):
         read(table("a,b,c2,d,e,f"))
 
 
-def test_json_beside_other_price_files_is_a_vendors_note(tmp_path):
-    for name in ("a/metadata.json", "a/ES.csv.zst", "b/ES.json"):
-        (tmp_path / name).parent.mkdir(exist_ok=True)
-        (tmp_path / name).touch()
-    found = find_files([tmp_path / "a", tmp_path / "b"])
-    assert [path.name for path in found] == ["ES.csv.zst", "ES.json"]
+def test_other_fields_of_an_instrument_are_no_instruments(read):
+    header = "bar_end,ES.close,ES.turnover,NQ,open_interest\n"
+    rows = (f"2025-03-12T09:0{n}:00Z,500{n},90000{n},2000{n},21000{n}\n" for n in range(8))
+    assert set(read(header + "".join(rows))[0]["instrument"]) == {"ES", "NQ"}
+
+
+@pytest.mark.parametrize("order", [1, -1], ids=["oldest first", "newest first"])
+def test_a_close_before_the_open_is_known_by_its_stem_or_its_values(read, order):
+    path = [100, 103, 101, 104, 102, 107, 105, 108, 106]
+    rows = [
+        f"12/03/2025;09:0{n};{close};{min(open_, close) - 1};{max(open_, close) + 1};{open_}\n"
+        for n, (open_, close) in enumerate(pairwise(path))
+    ][::order]
+    given = {"symbol": "ES", "tz": "UTC", "stamp": "end"}
+    bars, _ = read("Data;Hora;Últ;Mín;Máx;Abe\n" + "".join(rows), **given)
+    assert bars.sort("ts").select(pl.col("ts").dt.month(), "open", "close").row(0) == (3, 100, 103)
+    with pytest.raises(InputError, match="open=6,high=5,low=4,close=3"):
+        read("Data;Hora;Aa;Bb;Cc;Dd\n" + "".join(rows), **given)
+
+
+def test_a_symbol_that_is_given_keeps_its_spelling(read):
+    text, known = "bar_end,close\n2025-03-12T09:00:00Z,5\n", Known(guess_symbols=True)
+    assert read(text, "es_5m.csv", known, symbol="ES", bar="5m")[0]["instrument"][0] == "ES"

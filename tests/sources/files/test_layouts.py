@@ -38,7 +38,7 @@ def test_every_layout_has_a_row_and_a_sample():
 def test_a_sample_gives_the_bars_of_its_clean_twin(path, named):
     bars, reading = sample(path, layout=layout_of(path) if named else None)
     assert reading.layout == layout_of(path)
-    if "ticks" in path.name:
+    if reading.bar.startswith("1m"):
         bars = bars.group_by_dynamic("ts", every="5m", closed="right", label="right").agg(
             pl.first("open"), pl.max("high"), pl.min("low"), pl.last("close"), pl.sum("volume")
         )
@@ -120,3 +120,16 @@ def test_six_fields_of_bars_are_not_taken_for_kibots_ticks(read):
 def test_a_home_made_header_is_not_taken_for_a_vendors(read):
     with pytest.raises(InputError, match="--stamp"):
         read("time,open,high,low,close,volume\n1741766400,5,6,4,5,1\n", symbol="ES")
+
+
+def test_kibots_bars_of_bid_and_ask_give_their_middle(read):
+    text = "".join(f"03/12/2025,04:0{n},100,102,99,101,101,103,100,102\n" for n in range(4))
+    bars, reading = read(text, symbol="ES")
+    assert reading.layout == "kibot"
+    assert bars.select("open", "high", "low", "close", "volume").row(0) == (
+        100.5,
+        102.5,
+        99.5,
+        101.5,
+        None,
+    )

@@ -142,7 +142,7 @@ def test_dates_however_spelt(read, spelling):
         (gzip.compress(CLEAN.encode())[:-12], "damaged"),
         (zstandard.compress(CLEAN.encode() * 9)[:-3], "damaged"),
         (SAVED["zip"][:-30], "damaged"),
-        (SAVED["parquet"][:-30], "not a sound Parquet"),
+        (SAVED["parquet"][:-30], "not a readable Parquet"),
         (bytes(range(256)) * 9, "not a kind of file"),
         ("x" * (limits.LINE_BYTES + 1), "longer than the limit"),
         ("1," * limits.COLUMNS + "1", "columns; the limit"),

@@ -14,14 +14,14 @@ from rvcast.pipeline.sources.files.values.spellings import looks_like_time
 from rvcast.pipeline.workspace.settings.ingest import ReadOptions
 
 _LEAN_NAME = r"(?i)\d{8}_.+_(minute|second|tick)_(trade|quote)"
-_DATE = r"(?<!\d)((?:19|20)\d\d)[-_.]?([01]\d)[-_.]?([0-3]\d)(?!\d)"
+DATE_IN_NAME = r"(?<!\d)((?:19|20)\d\d)[-_.]?([01]\d)[-_.]?([0-3]\d)(?!\d)"
 _SHORTEST_EPOCH = 8
 
 
 def dated_by_name(table: Table, name: str, options: ReadOptions) -> tuple[Table, ReadOptions]:
     """Write the name's date into a table that has none. Any other table is returned as it is."""
     name = name.rpartition("/")[2]
-    days = {"-".join(parts) for parts in re.findall(_DATE, name)}
+    days = {"-".join(parts) for parts in re.findall(DATE_IN_NAME, name)}
     is_lean = options.layout == "lean" or (not options.layout and re.search(_LEAN_NAME, name))
     row = next((row for row in reversed(table.head) if len(row) > 1), [])
     if not days or not row or any(map(has_date, row)):
@@ -70,7 +70,7 @@ def _rewritten(table: Table, at: int, dated: pl.Expr, *, in_order: bool = False)
         [*row[:at], cell, *row[at + 1 :]] if at < len(row) else row
         for row, cell in zip(table.head, first, strict=True)
     ]
-    return replace(table, head=head, chunks=chunks)
+    return replace(table, head=head, chunks=chunks, dated_by_name=True)
 
 
 def _check_one_day(clock: pl.Series) -> None:

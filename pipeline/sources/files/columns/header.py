@@ -1,10 +1,12 @@
 """Find a table's header, and plan how its rows are to be parsed."""
 
+import re
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from rvcast.pipeline.common.errors import InputError
+from rvcast.pipeline.sources.files.columns.databento import stated_bar
 from rvcast.pipeline.sources.files.columns.layouts import Layout, choose_layout
 from rvcast.pipeline.sources.files.columns.series import (
     Series,
@@ -19,45 +21,80 @@ from rvcast.pipeline.sources.files.columns.shapes import (
     has_date,
     in_range,
     is_clock,
+    is_compact_clock,
+    is_number,
     numbered_cells,
     time_column,
 )
-from rvcast.pipeline.sources.files.columns.words import PRICES, WHEN, key, meaning, mentions_volume
-from rvcast.pipeline.sources.files.reading import quoted
+from rvcast.pipeline.sources.files.columns.words import (
+    DAY_FIRST,
+    PRICES,
+    WHEN,
+    key,
+    meaning,
+    mentions_volume,
+    role_of_stem,
+)
+from rvcast.pipeline.sources.files.reading import NoPrices, quoted
 from rvcast.pipeline.sources.files.tables.cells import HEAD_ROWS, Row
 from rvcast.pipeline.workspace.settings.ingest import ReadOptions
 
+_COMPACT_DATE = r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
+_TITLE_ROWS = 5
+_FEWEST_ROWS, _FEWEST_NUMBERS = 10, 4
 
-class NoPrices(InputError):
-    """A table has nothing in it that looks like prices, as a sheet of notes has not."""
+
+class UnreadTimes(InputError):
+    """A table is full of numbers, so it may hold prices, but none of its times can be parsed."""
 
 
 @dataclass(frozen=True)
 class Plan:
-    """How to parse a table: its data start after `skip` rows, and have `width` cells each."""
+    """How to parse a table: its data start after `skip` rows, and have `width` cells each.
+
+    `bar` is the seconds of a bar, if the table states them.
+    """
 
     layout: Layout
     header: Row
     skip: int
     width: int
     series: list[Series]
+    bar: int | None = None
 
 
-def make_plan(head: list[Row], options: ReadOptions, instruments: Collection[str] = ()) -> Plan:
-    """Plan a table from its first rows. `instruments` may head columns, whatever else they mean."""
+def make_plan(
+    head: list[Row],
+    options: ReadOptions,
+    instruments: Collection[str] = (),
+    like: Plan | None = None,
+) -> Plan:
+    """Plan a table from its first rows. `instruments` may head columns, whatever else they mean.
+
+    `like` is the plan of another file of its download. It serves if their shapes are the same.
+    """
     first, time_at = _first_data_row(head)
     rows = [row for row in head[first:] if any(row)]
     at = _header_row(head[:first], rows[0], options)
+    if like and at is None and not any(like.header) and len(rows[0]) == like.width:
+        return like
     layout = choose_layout(None if at is None else head[at], rows, options)
+    if like and at is not None and head[at] == like.header:
+        layout = replace(layout, date_order=like.layout.date_order)
     if at is None:
         return _without_header(rows, layout, options)
 
     header = _aligned(head[at], rows, time_at, options)
-    columns = roles_in(header)
+    columns, bar = roles_in(header), stated_bar(header, rows)
     keys, symbols = [key(cell) for cell in header], {*map(key, (*instruments, *options.aliases))}
-    columns |= {role: keys.index(word) for role, word in layout.roles.items() if word in keys}
+    columns |= {
+        role: keys.index(word) for role, word in layout.roles.items() if word and word in keys
+    }
+    columns = {role: i for role, i in columns.items() if layout.roles.get(role) != ""}
     if "close" not in columns:
         columns = {role: i for role, i in columns.items() if keys[i] not in symbols}
+    if not layout.date_order and DAY_FIRST.intersection(keys):
+        layout = replace(layout, date_order="dmy")
     columns = _with_named(columns, header, options)
     if not columns.keys() & WHEN:
         columns["time"] = time_at
@@ -70,7 +107,22 @@ def make_plan(head: list[Row], options: ReadOptions, instruments: Collection[str
         series = side_by_side(header, columns, rows, symbols)
     below = (i for i in range(at + 1, first) if not _is_label_row(head[i]))
     skip = next(below, first) if series[0].symbol else at + 1
-    return Plan(layout, header, skip, len(header), series)
+    return Plan(layout, header, skip, len(header), series, bar)
+
+
+def lacks_times_of_day(head: list[Row]) -> bool:
+    """Tell whether a table's first rows have dates, and nothing that could be a time of day."""
+    dated = [(row, at) for row in head if (at := time_column(row)) is not None]
+    if not dated or any(roles_in(row).keys() >= set(WHEN) for row in head[:_TITLE_ROWS]):
+        return False
+    midnight = r"[ T]00:00(:00(\.0+)?)?(Z|[+-]\d\d:\d\d)?" if len(dated) > 1 else "$^"
+    return all(
+        len(re.sub(midnight, "", row[at])) <= len("2025-Mar-12")
+        and (has_date(row[at]) or re.fullmatch(_COMPACT_DATE, row[at]))
+        and not any(map(is_clock, row))
+        and not is_compact_clock(row, at)
+        for row, at in dated
+    )
 
 
 def roles_in(header: Row) -> Columns:
@@ -81,6 +133,12 @@ def roles_in(header: Row) -> Columns:
     if len(opens) > 1 and any(role == "close" and opens[0] < i < opens[1] for role, _, i in found):
         found = [(role, rank, i) for role, rank, i in found if role != "close" or i < opens[1]]
     columns = {role: i for role, _, i in sorted(found, reverse=True)}
+    if columns.keys() >= {
+        "high",
+        "low",
+    }:  # Only then is Abe or Últ a word cut short, and no ticker.
+        stems = {role_of_stem(cell): i for i, cell in enumerate(header) if not meaning(cell)}
+        columns |= {role: stems[role] for role in PRICES if role in stems and role not in columns}
     # Beside ES and NQ, a column headed C or V is a ticker.
     if not columns.keys() >= set(PRICES):
         columns = {role: i for role, i in columns.items() if len(key(header[i])) > 1}
@@ -123,8 +181,8 @@ def _aligned(header: Row, rows: list[Row], time_at: int, options: ReadOptions) -
         # R writes no heading over its row names.
         if min(when, default=None) == time_at - 1 or (not when and time_at == 0 and named[0]):
             return ["", *named]
-    is_sound = roles.keys() >= set(PRICES) and in_range(rows, roles)
-    if len(header) == len(row) or is_sound or "close" in options.columns:
+    is_bar = roles.keys() >= set(PRICES) and in_range(rows, roles)
+    if len(header) == len(row) or is_bar or "close" in options.columns:
         return named + [""] * (width - len(named))
     fault = (
         f"Its rows have the wrong number of cells: {width} under a header of {len(named)} "
@@ -145,7 +203,8 @@ def _first_data_row(head: list[Row]) -> tuple[int, int]:
     filled = [row for row in head if any(row)]
     if len(filled) < 2:
         raise NoPrices("It has no rows of prices. Export it again.")
-    raise NoPrices(
+    numeric = sum(sum(map(is_number, row)) >= _FEWEST_NUMBERS for row in filled) >= _FEWEST_ROWS
+    raise (UnreadTimes if numeric else NoPrices)(
         f"None of its first {HEAD_ROWS} rows has both a date and a price; the cells of one are "
         f"{numbered_cells(filled[len(filled) // 2])}. Write times as 2025-03-12 09:30, with "
         "commas, semicolons or tabs between the columns."

@@ -4,14 +4,19 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
+import polars as pl
+
 from rvcast.pipeline.common.errors import InputError
+from rvcast.pipeline.sources.files.columns import databento
 from rvcast.pipeline.sources.files.columns.shapes import in_range
-from rvcast.pipeline.sources.files.columns.words import key
+from rvcast.pipeline.sources.files.columns.words import PRICES, key
+from rvcast.pipeline.sources.files.reading import Reading
 from rvcast.pipeline.sources.files.tables.cells import Row
 from rvcast.pipeline.workspace.settings.ingest import DateOrder, LayoutName, ReadOptions, Stamp
 
 _NEW_YORK = "America/New_York"
 _OHLC = "open high low close"
+_SIDES = (range(2, 6), range(6, 10))  # The cells of the bid and the ask in Kibot's bars of quotes.
 
 
 @dataclass(frozen=True)
@@ -24,7 +29,9 @@ class Layout:
     `fits` has the last word, on the first rows.
 
     With `wall_epochs`, an epoch counts the seconds on a wall clock and so names no instant.
-    `contract_in_name` is a pattern that finds the expiry in a file's name.
+    `contract_in_name` is a pattern that finds the expiry in a file's name. `roles` gives columns by
+    their words, and an empty word says that no column has that role. `records` picks from a chunk
+    of cells the rows that are prices, and `ticks` says that those are single trades.
     """
 
     name: LayoutName
@@ -39,7 +46,9 @@ class Layout:
     price_unit: float | None = None
     caution: str = ""
     wall_epochs: bool = False
-    contract_in_name: str = ""
+    contract_in_name: str = r"(?<!\d)(20\d\d(?:0[1-9]|1[0-2])00)(?!\d)"  # A month, as 20250600.
+    records: Callable[[pl.DataFrame, Row, Reading], pl.DataFrame] = lambda chunk, *_: chunk
+    ticks: bool = False
 
     def matches(self, header: Row | None, rows: list[Row]) -> bool:
         if bool(self.fields) == bool(header):
@@ -83,16 +92,28 @@ _LEAN = {
     + _numbers("10"): "time bid_open bid_high bid_low bid - ask_open ask_high ask_low ask",
 }
 
+_DATABENTO = Layout(
+    "databento",
+    "UTC",
+    "start",
+    words="tsevent rtype publisherid instrumentid",
+    roles={"contract": "instrumentid"},
+    price_unit=databento.PRICE_UNIT,
+    records=databento.price_records,
+)
+# A sampled quote is stamped when it is taken, and repeats the last trade beside it.
+_SAMPLED = {"time": "tsrecv", "bid": "bidpx00", "ask": "askpx00", "close": "", "volume": ""}
+
 PLAIN = Layout("plain")
 LAYOUTS = (
-    Layout(
-        "databento",
-        "UTC",
-        "start",
-        words="tsevent rtype publisherid instrumentid",
-        roles={"contract": "instrumentid"},
-        price_unit=1e-9,
+    replace(_DATABENTO, words=f"{_DATABENTO.words} action", ticks=True),
+    replace(
+        _DATABENTO,
+        stamp="end",
+        words=f"{_DATABENTO.words} tsrecv bidpx00 askpx00",
+        roles=_DATABENTO.roles | _SAMPLED,
     ),
+    _DATABENTO,
     Layout("ib", None, "start", words="date average barcount"),
     Layout("barchart", "America/Chicago", "start", "mdy", words="time change chg last"),
     Layout("barchart", "America/Chicago", "start", "mdy", words="time change chg latest"),
@@ -155,6 +176,17 @@ LAYOUTS = (
         fields="date time close bid ask volume",
         fits=_bid_below_ask,
     ),
+    Layout(
+        "kibot",
+        _NEW_YORK,
+        "start",
+        "mdy",
+        line=_US_DATE + _numbers("8"),
+        fields="date time bid_open bid_high bid_low bid ask_open ask_high ask_low ask",
+        fits=lambda rows: all(
+            in_range(rows, dict(zip(PRICES, side, strict=True))) for side in _SIDES
+        ),
+    ),
     Layout("ninjatrader", "UTC", "end", line=_COMPACT, fields=f"time {_OHLC} volume"),
     replace(
         _HISTDATA, line=_COMPACT, fields=f"time {_OHLC} volume", fits=lambda r: not _has_volume(r)
@@ -204,7 +236,11 @@ def choose_layout(header: Row | None, rows: list[Row], options: ReadOptions) -> 
         alike = [layout for layout in named if bool(layout.fields) != bool(header)]
         if options.layout in ("plain", "lean"):
             return fitting[0] if fitting and not options.columns else replace(named[0], fields="")
-        return (fitting or alike or named)[0]
+        return (
+            fitting[0]
+            if fitting
+            else min(alike or named, key=lambda one: len(one.roles) + one.ticks)
+        )
     if options.columns and not header:
         return PLAIN
     found = [layout for layout in LAYOUTS if layout.name != "lean" and layout.matches(header, rows)]

@@ -13,7 +13,14 @@ from rvcast.pipeline.sources.files.columns.shapes import (
     likely_columns,
     values_of,
 )
-from rvcast.pipeline.sources.files.columns.words import PRICES, WHEN, key, meaning, symbol_and_role
+from rvcast.pipeline.sources.files.columns.words import (
+    PRICES,
+    WHEN,
+    is_open_interest,
+    key,
+    meaning,
+    symbol_and_role,
+)
 from rvcast.pipeline.sources.files.reading import quoted
 from rvcast.pipeline.sources.files.tables.cells import Row
 
@@ -69,9 +76,16 @@ def side_by_side(
         cells = [row[i] for row in rows if i < len(row) and row[i] and row[i][0] != "#"]
         # A column that is still empty may belong to an instrument that starts later.
         numeric = not cells or any(map(is_number, cells))
-        is_word = meaning(name) and len(name) > 1 and key(name) not in instruments
+        is_word = (meaning(name) or is_open_interest(name)) and len(name) > 1
+        is_word = is_word and key(name) not in instruments
         if name and numeric and not is_word and i not in columns.values():
             labels[i] = symbol_and_role(name) or (name, "close")
+    # Beside ES.close, a header such as ES.turnover is another field of ES.
+    owners = [symbol for i, (symbol, _) in labels.items() if symbol != header[i]]
+    prefixes = tuple(symbol + mark for symbol in owners for mark in " _.:")
+    for i in [i for i, (symbol, _) in labels.items() if symbol == header[i]]:
+        if header[i].startswith(prefixes) and key(header[i]) not in instruments:
+            del labels[i]
     if len(set(labels.values())) < len(labels):
         raise InputError(f"Its header ({listed(header)}) names a column twice. Remove one.")
     strangers = [i for i, (s, _) in labels.items() if s == header[i] and key(s) not in instruments]

@@ -10,6 +10,7 @@ from rvcast.pipeline.sources.files.reading import quoted
 from rvcast.pipeline.sources.files.tables.cells import Row
 from rvcast.pipeline.sources.files.values.numbers import decimal_evidence, to_numbers
 from rvcast.pipeline.sources.files.values.spellings import looks_like_time
+from rvcast.pipeline.sources.files.values.times import parse_times
 
 Columns = dict[str, int]
 
@@ -69,8 +70,8 @@ def in_range(rows: list[Row], columns: Columns) -> bool:
     open_, high, low, close = values_of(
         rows, [columns[r] for r in ("open", "high", "low", "close")]
     ).T
-    sound = (low <= np.minimum(open_, close)) & (np.maximum(open_, close) <= high)
-    return bool(sound.mean() >= 0.9)
+    inside = (low <= np.minimum(open_, close)) & (np.maximum(open_, close) <= high)
+    return bool(inside.mean() >= 0.9)
 
 
 def could_be_price(values: Floats) -> bool:
@@ -93,10 +94,22 @@ def bar_columns(rows: list[Row], places: list[int]) -> Columns:
         a, b = four[:, inner].T
         # Open and close take turns to be the higher. Two instruments side by side seldom do.
         if np.count_nonzero(np.diff(np.sign(a - b)[a != b])) >= max(2, len(four) / 10):
+            # A bar opens near the close before it, which is in the row below if time runs back.
+            in_order = np.abs(a[1:] - b[:-1]).mean() <= np.abs(b[1:] - a[:-1]).mean()
+            inner = inner if in_order != _newest_first(rows) else inner[::-1]
             order = (inner[0], int(high.argmax()), int(low.argmax()), inner[1])
             roles = ("open", "high", "low", "close")
             return {role: places[first + i] for role, i in zip(roles, order, strict=True)}
     return {}
+
+
+def _newest_first(rows: list[Row]) -> bool:
+    """Tell whether most rows are earlier than the row above, in whichever order dates are read."""
+    at = time_column(rows[0]) or 0
+    width = 1 + (any(map(is_clock, rows[0][at + 1 : at + 2])) or is_compact_clock(rows[0], at))
+    cells = pl.Series([" ".join(row[at : at + width]) for row in rows])
+    steps = (parse_times(cells, order)["micros"].diff().sign().sum() for order in ("dmy", "mdy"))
+    return sum(steps) < 0
 
 
 def likely_columns(rows: list[Row]) -> Columns:
@@ -104,7 +117,7 @@ def likely_columns(rows: list[Row]) -> Columns:
     row, at = rows[0], time_column(rows[0])
     if at is None:
         return {}
-    apart = at + 1 < len(row) and (is_clock(row[at + 1]) or _is_compact_clock(row, at))
+    apart = at + 1 < len(row) and (is_clock(row[at + 1]) or is_compact_clock(row, at))
     when = {"date": at, "time": at + 1} if apart else {"time": at}
     places = [i for i, cell in enumerate(row) if is_number(cell) and i not in when.values()]
     prices = bar_columns(rows, places)
@@ -117,5 +130,5 @@ def likely_columns(rows: list[Row]) -> Columns:
     return named | when | prices if prices else {}
 
 
-def _is_compact_clock(row: Row, at: int) -> bool:
-    return bool(re.fullmatch(r"\d{8} [0-2]\d[0-5]\d([0-5]\d)?", f"{row[at]} {row[at + 1]}"))
+def is_compact_clock(row: Row, at: int) -> bool:
+    return bool(re.fullmatch(r"\d{8} [0-2]\d[0-5]\d([0-5]\d)?", " ".join(row[at : at + 2])))

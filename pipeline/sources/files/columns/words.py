@@ -48,6 +48,7 @@ _FILLERS = """unix last trade traded total bar candle mid price px precio preco 
     di da цена"""
 # A column with one of these holds some of the volume, or something worked out from it.
 _NOT_THE_VOLUME = "bid ask buy sell up down quote taker delta ma avg average cum cumulative change"
+_OPEN_INTEREST = "openint 持仓 持倉 未平倉 未沖銷 建玉 미결제"
 _SIDES = {"bid": "bid", "ask": "ask", "offer": "ask"}
 _INDIRECT = 1_000  # The rank of a header that is not itself one of the words.
 _SHORTEST_STEM = 3
@@ -79,6 +80,12 @@ _RANKS = {
 }
 
 
+# No country that heads its times in these words writes the month first.
+DAY_FIRST = frozenset(
+    map(key, ("datum", "uhrzeit", "heure", "fecha", "hora", "datahora", "fechahora", "ora", "дата"))
+)
+
+
 def words_for(role: str) -> str:
     """List the words for a role, best first, with blanks between them."""
     return _WORDS[role]
@@ -99,7 +106,11 @@ def meaning(text: str) -> tuple[str, int] | None:
     bare = without_unit(text)
     if found := _RANKS.get(key(text)) or _RANKS.get(key(bare)):
         return found
-    role = _shortened(bare) or _beside_fillers(bare) or _of_one_side(key(bare))
+    role = (
+        (bare.rstrip().endswith(".") and role_of_stem(bare))
+        or _beside_fillers(bare)
+        or _of_one_side(key(bare))
+    )
     return (role, _INDIRECT) if role else None
 
 
@@ -114,9 +125,10 @@ def _tokens(text: str) -> list[str]:
     return [key(word) for word in re.findall(r"[^\W_]+", re.sub("([a-z])([A-Z])", r"\1 \2", text))]
 
 
-def _shortened(text: str) -> str | None:
+def role_of_stem(text: str) -> str | None:
+    """Find the one role that has a word which begins with this text."""
     stem = key(text)
-    if not text.rstrip().endswith(".") or len(stem) < _SHORTEST_STEM:
+    if len(stem) < _SHORTEST_STEM:
         return None
     roles = {role for word, (role, _) in _RANKS.items() if word.startswith(stem)}
     return roles.pop() if len(roles) == 1 else None
@@ -140,6 +152,10 @@ def mentions_volume(text: str) -> bool:
     words = _tokens(text)
     named = any(len(word) > 1 and _RANKS.get(word, ("", 0))[0] == "volume" for word in words)
     return named and not set(words) & set(_NOT_THE_VOLUME.split())
+
+
+def is_open_interest(text: str) -> bool:
+    return "oi" in _tokens(text) or any(word in key(text) for word in _OPEN_INTEREST.split())
 
 
 def zone_in(header: str) -> str | None:

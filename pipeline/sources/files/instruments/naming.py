@@ -40,6 +40,11 @@ class Naming:
         self._table, self._plan, self._rows, self._reading = table, plan, rows, reading
         self._option, self._has_aliases = options.symbol, bool(options.aliases)
         self._known = known
+        columns = plan.series[0].columns
+        has_only_ids = plan.layout.name == "databento" and columns.get("symbol") == columns.get(
+            "contract"
+        )
+        self.symbology = known.symbology if has_only_ids else None
         self._apart: set[str] = set()
         self._symbols = Symbols(known.instruments, options.aliases)
         self._symbols.expect_contracts = bool(plan.layout.stamp or options.symbol)
@@ -55,6 +60,8 @@ class Naming:
             if self._has_aliases:
                 self._keep_apart()
             return self._pick(self._option) if self._option else None
+        if self._option:
+            self._symbols.resolve(self._option)  # Its spelling stands, and not that of the name.
         named = next(filter(None, map(self._symbols.in_name, names)), None)
         if not named and self._known.guess_symbols and "contract" not in series[0].columns:
             named = next(filter(None, map(guess_symbol, names)), None)
@@ -99,6 +106,8 @@ class Naming:
     def _held(self) -> set[str]:
         """List the symbols that the file has, in its header or in its column of symbols."""
         series = self._plan.series
+        if self.symbology is not None:
+            return set(self.symbology["symbol"].drop_nulls())
         if series[0].symbol:
             return {one.symbol for one in series if one.symbol}
         return self._rows.symbols("symbol") - {self._plan.header[series[0].columns["symbol"]]}

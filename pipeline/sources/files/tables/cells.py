@@ -29,6 +29,7 @@ class Table:
     separator: str | None = None
     sheet: str | None = None
     guessed_code_page: Callable[[], bool] = lambda: False
+    dated_by_name: bool = False
 
 
 def check_width(columns: int) -> None:

@@ -23,8 +23,8 @@ def find_encoding(start: bytes, given: str | None) -> str | None:
             return name
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", start)) > 0.02 * len(start) + 1:
         raise InputError(
-            "It is not a kind of file that rvcast reads: CSV, TSV, JSON, Parquet, Arrow or xlsx, "
-            "bare or in one layer of gzip, zip or zstd. Export it as CSV."
+            "It is not a kind of file that rvcast reads: CSV, TSV, JSON, Parquet, Arrow, DBN or "
+            "xlsx, bare or in gzip, zip or zstd. Export it as CSV."
         )
     if start.isascii() or _decoded(start, "utf-8"):
         return None

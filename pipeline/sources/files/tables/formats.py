@@ -11,7 +11,7 @@ import polars.selectors as cs
 
 from rvcast.pipeline.common.errors import InputError
 from rvcast.pipeline.sources.files import limits
-from rvcast.pipeline.sources.files.reading import quoted
+from rvcast.pipeline.sources.files.reading import NoPrices, quoted
 from rvcast.pipeline.sources.files.tables.cells import (
     HEAD_ROWS,
     Table,
@@ -34,7 +34,7 @@ _UNREADABLE = (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError)
 def open_tables(stream: InputStream, options: ReadOptions) -> list[Table]:
     start = stream.start()
     if not start:
-        raise InputError("It is empty. Export it again.")
+        raise NoPrices("It is empty. Export it again.")
     if start.startswith(b"PAR1"):
         return [_parquet(stream)]
     if start.startswith((b"ARROW1", _ARROW_STREAM_MARK)):
@@ -43,6 +43,8 @@ def open_tables(stream: InputStream, options: ReadOptions) -> list[Table]:
         return [json_table(stream)]
     if start.startswith(ZIP_MARK):
         return _sheets(stream.whole(), options.sheet)
+    if start[257:262] == b"ustar":
+        raise InputError("It is a tar archive. Unpack it, and name its folder.")
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("It is an old or a password-protected workbook. Save it as xlsx or CSV.")
     return [text_table(stream, options.encoding)]
@@ -55,7 +57,7 @@ def _reporting_damage(kind: str, *more: type[Exception]) -> Iterator[None]:
         yield
     except faults as error:
         raise InputError(
-            f"It is not a sound {kind} file ({quoted(error)}). Export it again."
+            f"It is not a readable {kind} file ({quoted(error)}). Export it again."
         ) from None
 
 

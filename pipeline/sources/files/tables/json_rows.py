@@ -30,7 +30,7 @@ def json_table(stream: InputStream) -> Table:
         one_of_many = len(documents) > 1 or _is_row(documents[0])
         rows = _rows(documents if one_of_many else documents[0])
     except (ValueError, RecursionError) as error:
-        raise InputError(f"It is not sound JSON ({error}). Download it again.") from None
+        raise InputError(f"It is not valid JSON ({error}). Download it again.") from None
     check_width(max(map(len, rows), default=0))
     columns = [[_text(cell) for cell in column] for column in zip_longest(*rows)]
     return text_cells(
@@ -91,7 +91,13 @@ def _with_symbol(wrapper: dict[str, Any], rows: list[list[Any]]) -> list[list[An
 def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for name, value in record.items():
-        flat |= _flat(value, f"{name} ") if isinstance(value, dict) else {prefix + name: value}
+        # Databento nests a record's first fields in "hd", and its quotes in "levels".
+        if name == "levels" and isinstance(value, list) and value and isinstance(value[0], dict):
+            flat |= {f"{side}_00": cell for side, cell in value[0].items()}
+        elif isinstance(value, dict):
+            flat |= _flat(value, "" if name == "hd" else f"{name} ")
+        else:
+            flat[prefix + name] = value
     return flat
 
 

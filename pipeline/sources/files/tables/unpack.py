@@ -2,6 +2,7 @@
 
 import glob
 import gzip
+import io
 import lzma
 import zipfile
 import zlib
@@ -10,7 +11,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path, PurePath, PurePosixPath
-from typing import IO, TypeVar
+from typing import IO, Self
 
 import zstandard
 
@@ -19,11 +20,27 @@ from rvcast.pipeline.sources.files import limits
 
 PIECE_BYTES = limits.MB
 BLOCK_BYTES = 16 * limits.MB
+# Databento lists the symbols of its ids in this file, which is read before the others.
+SYMBOLOGY = "symbology.csv"
 ZIP_MARK = b"PK\x03\x04"
 
-_TABLES = {".csv", ".tsv", ".parquet", ".pq", ".xlsx", ".feather", ".arrow", ".jsonl", ".ndjson"}
-_SUFFIXES = _TABLES | {".json", ".txt", ".gz", ".zip", ".zst", ".zstd"}
-_AnyPath = TypeVar("_AnyPath", bound=PurePath)
+_SUFFIXES = {
+    *(
+        ".csv",
+        ".tsv",
+        ".txt",
+        ".json",
+        ".jsonl",
+        ".ndjson",
+        ".parquet",
+        ".pq",
+        ".feather",
+        ".arrow",
+    ),
+    *(".xlsx", ".dbn", ".gz", ".zip", ".zst", ".zstd"),
+}
+_WORKBOOK = "xl/workbook.xml"
+_Opener = Callable[[], IO[bytes]]
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, zstandard.ZstdError)
 
 
@@ -35,6 +52,11 @@ class InputStream:
     pieces: Callable[[], Iterator[bytes]]
     limit: int
     path: Path | None = None
+
+    @classmethod
+    def of(cls, name: str, content: bytes) -> Self:
+        starts = range(0, len(content), PIECE_BYTES)
+        return cls(name, lambda: (content[at : at + PIECE_BYTES] for at in starts), len(content))
 
     def blocks(self, size: int | None = None) -> Iterator[bytes]:
         """Yield the bytes in blocks of about `size`. Any fault raises an InputError."""
@@ -67,7 +89,7 @@ class InputStream:
 def too_large(limit: int) -> str:
     return (
         f"It unpacks to more than {limit // limits.MB:,} MB, the limit for a file of its kind and "
-        "size. If it is sound, unpack it or save it as CSV, and ingest that."
+        "size. If it is whole, unpack it or save it as CSV, and ingest that."
     )
 
 
@@ -94,15 +116,10 @@ def find_files(arguments: Iterable[str | Path]) -> list[Path]:
 def _files_in(path: Path) -> list[Path]:
     if path.is_dir():
         inside = (file for file in path.rglob("*") if _is_price_file(file.relative_to(path)))
-        return _without_notes(sorted(file for file in inside if file.is_file()))
+        return sorted(file for file in inside if file.is_file())
     if not path.is_file():
         raise InputError(f"{path} is not a regular file. Save the prices to a file first.")
     return [path]
-
-
-def _without_notes(paths: list[_AnyPath]) -> list[_AnyPath]:
-    """Leave out JSON that lies beside other price files, as a vendor's manifest does."""
-    return [path for path in paths if path.suffix.lower() != ".json"] or paths
 
 
 def _is_price_file(path: PurePath) -> bool:
@@ -116,29 +133,44 @@ def unpack(path: Path) -> Iterator[InputStream]:
         size = path.stat().st_size
     except OSError as error:
         raise InputError(f"It cannot be read: {error.strerror}.") from None
-    bare = InputStream(path.name, partial(_bare, path), limit=2**63, path=path)
-    start, limit = bare.start(), limits.unpacked_bytes(size)
+    opener: _Opener = partial(io.FileIO, path)
+    bare = InputStream(path.name, partial(_read, opener), 2**63, path)
+    limit = limits.unpacked_bytes(size)
+    if not bare.start().startswith(ZIP_MARK):
+        yield _decompressed(bare, opener, limit)
+        return
+    with closing(open_zip(path, limit)) as archive:
+        if _WORKBOOK in archive.namelist():
+            yield bare
+            return
+        for member in _members(archive):
+            opener = partial(_opened, archive, member)
+            packed = InputStream(f"{path.name}/{member.filename}", partial(_read, opener), limit)
+            yield _decompressed(packed, opener, limit)
+
+
+def holds_several(path: Path) -> bool:
+    """Tell whether a file is an archive with more than one file that may hold prices."""
+    if not zipfile.is_zipfile(path):
+        return False
+    with closing(open_zip(path, limits.unpacked_bytes(path.stat().st_size))) as archive:
+        return _WORKBOOK not in archive.namelist() and len(_members(archive)) > 1
+
+
+def _decompressed(stream: InputStream, opener: _Opener, limit: int) -> InputStream:
+    start = stream.start()
     if start.startswith(b"\x1f\x8b"):
-        yield _tried(InputStream(path.name, partial(_gunzipped, path), limit))
-    elif start.startswith(b"\x28\xb5\x2f\xfd") or start[1:4] == b"\x2a\x4d\x18":
-        yield _tried(InputStream(path.name, partial(_unzstd, path), limit))
-    elif start.startswith(ZIP_MARK):
-        with closing(open_zip(path, limit)) as archive:
-            if "xl/workbook.xml" in archive.namelist():
-                yield bare
-            else:
-                for member in _members(archive):
-                    name = f"{path.name}/{member.filename}"
-                    yield InputStream(name, partial(unzipped, archive, member), limit)
-    else:
-        yield bare
+        return _tried(InputStream(stream.name, partial(_gunzipped, opener), limit))
+    if start.startswith(b"\x28\xb5\x2f\xfd") or start[1:4] == b"\x2a\x4d\x18":
+        return _tried(InputStream(stream.name, partial(_unzstd, opener), limit))
+    return stream
 
 
 def _tried(stream: InputStream) -> InputStream:
-    """Unpack a stream once before parsing it, which is quick, since it declares no size."""
-    for _ in stream.blocks(PIECE_BYTES):
-        pass
-    return stream
+    """Unpack a stream once before parsing it, since it declares no size. Keep it if it is small."""
+    blocks = stream.blocks()
+    first = next(blocks, b"")
+    return stream if sum(1 for _ in blocks) else InputStream.of(stream.name, first)
 
 
 def open_zip(source: Path | IO[bytes], limit: int) -> zipfile.ZipFile:
@@ -155,10 +187,7 @@ def open_zip(source: Path | IO[bytes], limit: int) -> zipfile.ZipFile:
 
 def _members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
     members = {PurePosixPath(member.filename): member for member in archive.infolist()}
-    names = _without_notes(sorted(filter(_is_price_file, members)))
-    if any(name.suffix.lower() in _TABLES for name in names):
-        # Vendors pack a report or a licence beside the prices.
-        names = [name for name in names if name.suffix.lower() != ".txt"]
+    names = sorted(filter(_is_price_file, members), key=lambda name: (name.name != SYMBOLOGY, name))
     if not 0 < len(names) <= limits.ARCHIVE_MEMBERS:
         raise InputError(
             f"It holds {len(names):,} price files; an archive needs 1 to "
@@ -167,29 +196,31 @@ def _members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
     return [members[name] for name in names]
 
 
-def _bare(path: Path) -> Iterator[bytes]:
-    with path.open("rb") as file:
+def _read(opener: _Opener) -> Iterator[bytes]:
+    with opener() as file:
         yield from iter(partial(file.read, PIECE_BYTES), b"")
 
 
-def _gunzipped(path: Path) -> Iterator[bytes]:
-    with gzip.open(path) as file:
+def _gunzipped(opener: _Opener) -> Iterator[bytes]:
+    with opener() as packed, gzip.open(packed) as file:
         yield from iter(partial(file.read, PIECE_BYTES), b"")
 
 
-def unzipped(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterator[bytes]:
+def _opened(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> IO[bytes]:
     try:
-        file = archive.open(member)
+        return archive.open(member)
     except (RuntimeError, ValueError):
         raise InputError(
             "It is encrypted, or packed in an unusual way. Unpack it, and ingest what it holds."
         ) from None
-    with file:
-        yield from iter(partial(file.read, PIECE_BYTES), b"")
 
 
-def _unzstd(path: Path) -> Iterator[bytes]:
-    with path.open("rb") as file:
+def unzipped(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterator[bytes]:
+    return _read(partial(_opened, archive, member))
+
+
+def _unzstd(opener: _Opener) -> Iterator[bytes]:
+    with opener() as file:
         yield from unzstd(file)
 
 

@@ -6,7 +6,7 @@ import polars as pl
 
 from rvcast.pipeline.common.errors import InputError
 from rvcast.pipeline.market.clock import instant
-from rvcast.pipeline.sources.files.reading import Reading, UsualBar, quoted
+from rvcast.pipeline.sources.files.reading import Known, NoPrices, Reading, UsualBar, quoted
 from rvcast.pipeline.sources.files.values.times import DAY, SECOND
 from rvcast.pipeline.workspace.settings.ingest import LONGEST_BAR, bar_name
 
@@ -71,13 +71,18 @@ def are_ticks(rows: pl.DataFrame, stamped: bool) -> bool:
 
 
 class BarSizes:
-    """Settles each instrument's bar: as given, else by spacing, else as it usually is."""
+    """Settles each instrument's bar: as given, as stated, by spacing, or else as it usually is.
 
-    def __init__(self, given: int | None, usual: UsualBar, reading: Reading) -> None:
-        self._given, self._usual, self._reading = given, usual, reading
+    `shown` is the seconds of the shortest bar that the file itself leaves no doubt of, or else 0.
+    """
+
+    def __init__(self, given: int | None, stated: int | None, known: Known, reading: Reading):
+        self._given, self._stated, self._reading = given, stated, reading
+        self._usual, self._of_others = known.usual_bar, known.bar * SECOND
+        self.shown = stated or 0
         self._sizes: dict[str, int] = {}
         self._described: dict[str, None] = {}
-        self._shown = 0
+        self._busiest = 0
 
     def of(self, rows: pl.DataFrame, must_be_even: bool) -> pl.Series:
         """Give the size of each row's bar. With `must_be_even`, a change of size is refused."""
@@ -87,7 +92,13 @@ class BarSizes:
         gaps = _gaps(rows) if newcomers or check else {}
         usual = {name: _usual_gap(gaps[name]["gap"]) for name in newcomers}
         shown = [gap for gap, count in usual.values() if count >= _CONVINCING]
-        self._shown = self._shown or min(shown, default=0)
+        self._busiest = self._busiest or min(shown, default=0)
+        regular = [
+            gap // SECOND
+            for name, (gap, count) in usual.items()
+            if count >= _FULL_DAY or (count >= _CONVINCING and 2 * count > gaps[name].height)
+        ]
+        self.shown = self.shown or min(regular, default=0)
         for name, (gap, count) in usual.items():
             self._sizes[name], source = self._decide(name, gap, count, rows)
             self._described[f"{bar_name(self._sizes[name])} ({source})"] = None
@@ -118,15 +129,28 @@ class BarSizes:
                     f"{quoted(name)} are {gap / SECOND:g} s apart."
                 )
             return self._given, "as given"
+        times = rows.filter(pl.col("instrument") == name)["micros"]
+        if self._stated:
+            # Bars that have been resampled may still carry the type of their source.
+            if count < _CONVINCING or gap <= self._stated * SECOND or (times % gap != 0).any():
+                return self._stated, "as the file states"
+            self._reading.note(f"The rows are further apart than the {self._stated} s it states.")
+            return _checked(name, gap), "from the spacing"
+        is_daily = gap >= DAY and gap % DAY == 0
+        if (
+            not (is_daily or self.shown)
+            and self._of_others
+            and (times % self._of_others == 0).all()
+        ):
+            return self._of_others // SECOND, "too few rows to tell; as in the other files"
         if count < _CONVINCING and (usual := self._usual(name)):
             seconds, source = usual
-            times = rows.filter(pl.col("instrument") == name)["micros"]
-            if (times % (seconds * SECOND) == 0).all() and not (gap >= DAY and gap % DAY == 0):
+            if (times % (seconds * SECOND) == 0).all() and not is_daily:
                 return seconds, f"too few rows to tell; as in {source}"
         # A thin instrument among busy ones has their bars, with most of them missing.
-        thin = self._shown and count < _FULL_DAY and gap % self._shown == 0
-        if thin and (count < _CONVINCING or 2 * count < (rows["instrument"] == name).sum()):
-            return _checked(name, self._shown), "from the spacing"
+        thin = self._busiest and count < _FULL_DAY and gap % self._busiest == 0
+        if thin and (count < _CONVINCING or 2 * count < len(times)):
+            return _checked(name, self._busiest), "from the spacing"
         if not gap:
             raise InputError(
                 f"It has too few rows of {quoted(name)} to show how long a bar is. Give --bar, as "
@@ -137,7 +161,7 @@ class BarSizes:
 
 def _checked(name: str, gap: int) -> int:
     if gap > LONGEST_BAR * SECOND:
-        raise InputError(
+        raise NoPrices(
             f"The rows of {quoted(name)} are {gap / (60 * MINUTE):.3g} hours apart, and forecasts "
             "need intraday bars. Export bars of one or five minutes. If that is what these are, "
             "name the column with the time of day (--columns time=NAME) or give --bar."

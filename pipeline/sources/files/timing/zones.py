@@ -4,10 +4,10 @@ import numpy as np
 import polars as pl
 
 from rvcast.pipeline.common.errors import InputError
-from rvcast.pipeline.market.survey.venues import CALENDARS, utc_offsets
+from rvcast.pipeline.market.survey.zone import zones_with_offsets
 from rvcast.pipeline.market.times import solar_offset
-from rvcast.pipeline.sources.files.hearing import NO_ZONE
 from rvcast.pipeline.sources.files.reading import Reading, quoted
+from rvcast.pipeline.sources.files.timing.doubts import NO_ZONE
 from rvcast.pipeline.workspace.settings.ingest import Clock
 
 _OFFSETS_SAMPLED = 200
@@ -90,7 +90,7 @@ def zones_shown(cells: pl.Series, micros: pl.Series) -> list[str]:
         np.sign(number) * (abs(number) // 100 * 60 + abs(number) % 100),
         sample["at"].to_numpy() // 60_000_000,
     )
-    return [zone for zone in CALENDARS if (utc_offsets(minutes, zone) == offsets).all()]
+    return zones_with_offsets(minutes, offsets)
 
 
 def _localize(rows: pl.DataFrame, clock: Clock) -> pl.Series:

@@ -72,8 +72,8 @@ def to_numbers(
 def _spelt(cells: pl.Series, decimal: DecimalMark, fractions: Fractions | None) -> pl.Series:
     text = _bare(cells)
     plain = text.str.replace_all(f"{_marks(decimal)[1]}|{_SPACES}", "").str.replace(",", ".")
-    sound = text.str.contains(_pattern(decimal)).fill_null(False)
-    values = plain.cast(pl.Float64, strict=False).set(~sound, None)
+    valid = text.str.contains(_pattern(decimal)).fill_null(False)
+    values = plain.cast(pl.Float64, strict=False).set(~valid, None)
     if fractions and cells.str.contains("['’^:/¼½¾⅛⅜⅝⅞]|\\d-\\d").any():
         return fractions.parse(cells, values)
     return values

@@ -61,7 +61,7 @@ class Rows:
         self._passed_text = False
         self.questions: list[str] = []
         self.fractions = Fractions(options.fractions, reading)
-        self._order = self._date_order()
+        self.date_order = self._date_order()
         self._decimal = options.decimal or self._decimal_mark()
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
@@ -69,13 +69,14 @@ class Rows:
         for chunk in self._chunks():
             if self._table.separator:
                 chunk = self._well_shaped(chunk)
+            chunk = self._plan.layout.records(chunk, self._plan.header, self._reading)
             times: dict[tuple[int | None, ...], pl.DataFrame] = {}
             parts = []
             for series in self._plan.series:
                 place = (series.columns.get("date"), series.columns.get("time"))
                 if place not in times:
                     cells = _time_cells(chunk, series)
-                    times[place] = parse_times(cells, self._order)
+                    times[place] = parse_times(cells, self.date_order)
                     if times[place]["zone"].eq("").any():
                         check_offsets(cells)
                         if not self._seen:
@@ -219,17 +220,17 @@ class Rows:
             self._reading.note(f"The price is {said}.")
         if "more_volume" in numeric:
             rows = rows.with_columns(pl.col("volume") + pl.col("more_volume"))
-        sound = rows["micros"].is_not_null() & rows["close"].is_not_null()
+        whole = rows["micros"].is_not_null() & rows["close"].is_not_null()
         for role in {"open", "high", "low", "volume"}.intersection(numeric):
             if rows[role].has_nulls():
-                lost = cells(role).filter(sound & rows[role].is_null())
+                lost = cells(role).filter(whole & rows[role].is_null())
                 if not is_missing(lost).all():
                     self._reading.warn(
                         f"Some cells of {role} are not numbers, and were left empty."
                     )
-        self._seen += int(sound.sum())
-        if not sound.all():
-            price, odd = cells(sides[0] if sides else "close"), ~sound
+        self._seen += int(whole.sum())
+        if not whole.all():
+            price, odd = cells(sides[0] if sides else "close"), ~whole
             if len(sides) > 1:
                 numbers = (rows[side].is_not_null() | is_missing(cells(side)) for side in sides)
                 quoted_once = rows["bid"].is_not_null() | rows["ask"].is_not_null()
@@ -237,7 +238,7 @@ class Rows:
                 self.set_aside(chunk.filter(lone), ONE_SIDED, _ROW_AS_TEXT)
                 odd &= ~lone
             self._explain(chunk.filter(odd), rows.filter(odd), price.filter(odd), series)
-            rows = rows.filter(sound)
+            rows = rows.filter(whole)
         return rows.select(LINE, "symbol", "contract", "kind", "micros", "zone", *PRICES, "volume")
 
     def _explain(

@@ -169,9 +169,9 @@ def _with_offsets(text: pl.Series, spelling: str, length: int) -> pl.DataFrame:
 
 
 def _within_range(micros: pl.Series, zone: str | None) -> pl.DataFrame:
-    sound = pl.col("micros").is_between(_FIRST * SECOND, _LAST * SECOND)
+    within = pl.col("micros").is_between(_FIRST * SECOND, _LAST * SECOND)
     return micros.to_frame("micros").select(
-        pl.when(sound).then("micros"), zone=pl.lit(zone, pl.String)
+        pl.when(within).then("micros"), zone=pl.lit(zone, pl.String)
     )
 
 

@@ -63,6 +63,13 @@ def test_the_right_options_are_suggested_and_only_wrong_ones_contradicted(
     assert f"--stamp {stamp}" in said
 
 
+def test_a_market_with_a_break_is_not_suggested_for_a_file_without_it(read):
+    eurex = {"timezone": "Europe/Berlin", "hours": ["08:00-22:00"]}
+    header, *rows = file_of(eurex, "America/Chicago").splitlines()
+    with pytest.raises(InputError, match="Eurex with --tz America/Chicago"):
+        read("\n".join([header, *rows[-170:]]), "ES.csv")  # In UTC, these are Shanghai's 09 to 23.
+
+
 def test_a_clock_that_never_changes_contradicts_a_zone_that_does(read):
     _, reading = read(file_of(ALWAYS, "UTC"), "ES.csv", tz="America/New_York", stamp="start")
     assert "try --tz UTC" in reading.warnings[0]
