@@ -11,7 +11,7 @@ from pathlib import Path
 import polars as pl
 
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.sources.feeds import FeedError, Request, feed_for
+from rvcast.pipeline.sources.feeds import BarRequest, FeedError, feed_for
 from rvcast.pipeline.steps.fetch.backfill import Backfill, Pulled, bar_minutes
 from rvcast.pipeline.steps.fetch.backlog import Backlog
 from rvcast.pipeline.steps.fetch.budget import Budget
@@ -63,7 +63,9 @@ def fetch(workspace: Workspace, instrument: str, newest: datetime | None = None)
         now, since = clock.now(), newest - _OVERLAP if newest else None
         failure = None
         try:
-            bars = feed.fetch(Request(instrument, bar_minutes(workspace, instrument), since, now))
+            bars = feed.fetch(
+                BarRequest(instrument, bar_minutes(workspace, instrument), since, now)
+            )
         except FeedError as error:
             if error.retry_after:
                 write_note(rest, (time.time() + error.retry_after, str(error)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from rvcast.pipeline.common.arrays import Flags, Ints
 from rvcast.pipeline.common.errors import InputError
-from rvcast.pipeline.market.survey.days import Days
+from rvcast.pipeline.market.survey.days import TradingDays
 from rvcast.pipeline.market.survey.half_days import half_days
 from rvcast.pipeline.market.survey.holidays import Match, match_calendars, trading_week
 from rvcast.pipeline.market.survey.hours import find_schedule
@@ -122,7 +122,7 @@ def _survey(names: list[str], presences: list[Presence], place: Place) -> FoundB
     bar = presences[0].bar_minutes
     evening = Book(instruments=("any",), timezone=place.zone, hours=("21:00-15:00",))
     has_nights = night_rule(evening, date.min) != "day_before"
-    days = Days.of(presences, place.zone, has_nights)
+    days = TradingDays.of(presences, place.zone, has_nights)
     schedule = find_schedule(days, bar, place.zone)
     if schedule is None or _too_short(schedule.hours, bar):
         raise InputError(

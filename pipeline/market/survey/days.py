@@ -29,7 +29,7 @@ _LONGEST_WAIT = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Days:
+class TradingDays:
     """A market's trading days, each a window of 24 hours that opens at the slot `cut`.
 
     The arrays have the shape (days, slots of a day), and hold means over the instruments.

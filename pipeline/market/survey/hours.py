@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import binary_opening, median_filter
 
 from rvcast.pipeline.common.arrays import Flags, Floats
-from rvcast.pipeline.market.survey.days import Days
+from rvcast.pipeline.market.survey.days import TradingDays
 from rvcast.pipeline.market.survey.presence import PAUSE, SLOT, SLOTS_A_DAY, bridged, runs
 from rvcast.pipeline.workspace.settings.book import SummerHours
 
@@ -32,7 +32,7 @@ _SEASONS = ("America/New_York", "Europe/London", "Australia/Sydney")
 
 
 @dataclass(frozen=True)
-class Schedule:
+class FoundHours:
     """The keys of a book that state its hours, and the slot of the window at which it closes."""
 
     hours: Hours
@@ -49,7 +49,7 @@ class _Period:
     dates: list[date]
 
 
-def find_schedule(days: Days, bar_minutes: int, zone: str) -> Schedule | None:
+def find_schedule(days: TradingDays, bar_minutes: int, zone: str) -> FoundHours | None:
     """Find the hours, or return None if the bars keep none."""
     periods: list[_Period] = []
     bar, trimmed = bar_minutes // SLOT, False
@@ -69,7 +69,7 @@ def find_schedule(days: Days, bar_minutes: int, zone: str) -> Schedule | None:
         return None
     usual, summer, count = _seasons(periods, zone)
     earlier = {period.dates[-1]: period.hours for period in periods[:-count]}
-    return Schedule(usual, earlier, summer, periods[-1].closes, trimmed)
+    return FoundHours(usual, earlier, summer, periods[-1].closes, trimmed)
 
 
 def _clock(slot: int, *, end: bool = False) -> str:

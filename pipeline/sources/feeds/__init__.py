@@ -2,13 +2,20 @@
 
 from pathlib import Path
 
-from rvcast.pipeline.sources.feeds.base import Feed, FeedError, History, Request, Span, delay_of
+from rvcast.pipeline.sources.feeds.base import (
+    BarRequest,
+    Feed,
+    FeedError,
+    Span,
+    VendorHistory,
+    delay_of,
+)
 from rvcast.pipeline.sources.feeds.databento import DatabentoFeed
 from rvcast.pipeline.sources.feeds.ib import IbFeed
 from rvcast.pipeline.sources.feeds.yahoo import YahooFeed
 from rvcast.pipeline.workspace.settings import feeds as tables
 
-__all__ = ["Feed", "FeedError", "History", "Request", "Span", "delay_of", "feed_for"]
+__all__ = ["BarRequest", "Feed", "FeedError", "Span", "VendorHistory", "delay_of", "feed_for"]
 
 
 def feed_for(settings: tables.VendorSettings, folder: Path) -> Feed:

@@ -39,7 +39,7 @@ class FeedError(RvcastError):
 
 
 @dataclass(frozen=True)
-class Request:
+class BarRequest:
     """A request for an instrument's bars from `since` to `now`. `since` is None at the first."""
 
     instrument: str
@@ -48,7 +48,7 @@ class Request:
     now: datetime
 
 
-class History(Protocol):
+class VendorHistory(Protocol):
     """One instrument's past at a vendor, which is asked for piece by piece, newest first."""
 
     span: Span  # What the vendor holds.
@@ -67,10 +67,10 @@ class Feed(Protocol):
     live_reach: timedelta  # How far back one `fetch` goes. Older bars come from `history`.
     most_requests: int  # How many requests may be under way at once.
 
-    def fetch(self, request: Request) -> pl.DataFrame:
+    def fetch(self, request: BarRequest) -> pl.DataFrame:
         """Return finished bars in `BAR_SCHEMA`, or raise FeedError. No bars means no trades."""
 
-    def history(self, request: Request) -> History:
+    def history(self, request: BarRequest) -> VendorHistory:
         """Open an instrument's past, up to the request's `now`, or raise FeedError."""
 
     def close(self) -> None:
@@ -120,7 +120,7 @@ def background_loop(name: str) -> asyncio.AbstractEventLoop:
 
 
 def finished_bars(
-    quotes: Iterable[Quote], request: Request, lag: timedelta, contract: str = ""
+    quotes: Iterable[Quote], request: BarRequest, lag: timedelta, contract: str = ""
 ) -> pl.DataFrame:
     """Turn a vendor's quotes into bars, leaving out the one that is still forming.
 

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import polars as pl
 
 from rvcast.pipeline.common.quiet import silence
-from rvcast.pipeline.sources.feeds.base import FeedError, Request, Span, one_line, require
+from rvcast.pipeline.sources.feeds.base import BarRequest, FeedError, Span, one_line, require
 from rvcast.pipeline.sources.feeds.databento_live import REPLAY, SCHEMA, LiveBars, minute_bars
 from rvcast.pipeline.sources.files.tables.unpack import unzstd
 from rvcast.pipeline.workspace.settings.feeds import DatabentoFuture, DatabentoSettings
@@ -58,10 +58,10 @@ class DatabentoFeed:
     def close(self) -> None:
         self._live.close()
 
-    def fetch(self, request: Request) -> pl.DataFrame:
+    def fetch(self, request: BarRequest) -> pl.DataFrame:
         return self._live.fetch(request, self._settings.instruments[request.instrument])
 
-    def history(self, request: Request) -> "DatabentoHistory":
+    def history(self, request: BarRequest) -> "DatabentoHistory":
         import databento
 
         gateway = self._settings.history_gateway
@@ -74,7 +74,7 @@ class DatabentoHistory:
 
     piece = timedelta(days=60)  # A few megabytes, which is all that a cut connection can waste.
 
-    def __init__(self, client: "Historical", request: Request, future: DatabentoFuture) -> None:
+    def __init__(self, client: "Historical", request: BarRequest, future: DatabentoFuture) -> None:
         self._client, self._instrument, self._future = client, request.instrument, future
         with self._answering():
             whole: Any = client.metadata.get_dataset_range(future.dataset)

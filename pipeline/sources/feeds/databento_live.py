@@ -14,7 +14,7 @@ from typing import Any
 import polars as pl
 
 from rvcast.pipeline.market.clock import micros
-from rvcast.pipeline.sources.feeds.base import FeedError, Request, background_loop, one_line
+from rvcast.pipeline.sources.feeds.base import BarRequest, FeedError, background_loop, one_line
 from rvcast.pipeline.sources.files import BAR_SCHEMA
 from rvcast.pipeline.sources.files.columns.databento import NULL_PRICE, OFF_MARKET, PRICE_UNIT
 from rvcast.pipeline.sources.files.columns.words import PRICES
@@ -65,7 +65,7 @@ class LiveBars:
         with suppress(RuntimeError):  # It has been closed already.
             self._loop.call_soon_threadsafe(self._loop.stop)
 
-    def fetch(self, request: Request, future: DatabentoFuture) -> pl.DataFrame:
+    def fetch(self, request: BarRequest, future: DatabentoFuture) -> pl.DataFrame:
         """Return the bars since the request's start, up to the minute that has just ended."""
         import databento
 

@@ -10,9 +10,9 @@ import numpy as np
 import polars as pl
 
 from rvcast.pipeline.sources.feeds.base import (
+    BarRequest,
     FeedError,
     Quote,
-    Request,
     Span,
     finished_bars,
     require,
@@ -45,7 +45,7 @@ class IbFeed:
     def close(self) -> None:
         self.tws.close()
 
-    def fetch(self, request: Request) -> pl.DataFrame:
+    def fetch(self, request: BarRequest) -> pl.DataFrame:
         front = self.front_month(request.instrument)
         span = min(request.now - request.since, _DAY) if request.since else _DAY
         seconds = max(math.ceil(span.total_seconds()), 60 * request.bar_minutes)
@@ -60,7 +60,7 @@ class IbFeed:
             )
         return bars
 
-    def history(self, request: Request) -> "IbHistory":
+    def history(self, request: BarRequest) -> "IbHistory":
         return IbHistory(self, request)
 
     def lag(self, withheld: str | None) -> timedelta:
@@ -100,7 +100,7 @@ class IbHistory:
     name. The grid then follows one of them by volume, as it does for files.
     """
 
-    def __init__(self, feed: IbFeed, request: Request) -> None:
+    def __init__(self, feed: IbFeed, request: BarRequest) -> None:
         from ib_async import Future
 
         self._feed, self._request = feed, request

@@ -13,8 +13,8 @@ import polars as pl
 from rvcast.pipeline.common.quiet import silence
 from rvcast.pipeline.sources.feeds.base import (
     DELAYS_FILE,
+    BarRequest,
     FeedError,
-    Request,
     Span,
     finished_bars,
     one_line,
@@ -46,7 +46,7 @@ class YahooFeed:
     def close(self) -> None:
         """Do nothing, since yfinance has one HTTP session for the whole process."""
 
-    def fetch(self, request: Request) -> pl.DataFrame:
+    def fetch(self, request: BarRequest) -> pl.DataFrame:
         _set_up_yfinance(self._folder)
         symbol = self._settings.instruments[request.instrument]
         interval, earliest = f"{request.bar_minutes}m", request.now - _REACH[request.bar_minutes]
@@ -61,7 +61,7 @@ class YahooFeed:
         quotes = [(start, *row.tolist()) for start, row in zip(starts, rows, strict=True)]
         return finished_bars(quotes, request, self._settings.closing_delay)
 
-    def history(self, request: Request) -> "YahooHistory":
+    def history(self, request: BarRequest) -> "YahooHistory":
         return YahooHistory(self, request)
 
     def _learn_delay(self, instrument: str, symbol: str) -> None:
@@ -86,7 +86,7 @@ class YahooFeed:
 class YahooHistory:
     """One instrument's past, which is free and comes in one piece."""
 
-    def __init__(self, feed: YahooFeed, request: Request) -> None:
+    def __init__(self, feed: YahooFeed, request: BarRequest) -> None:
         self._feed, self._request, self.piece = feed, request, _REACH[request.bar_minutes]
         self.span: Span = request.now - self.piece, request.now
 

@@ -12,7 +12,7 @@ import polars as pl
 from rvcast.pipeline.common.errors import InputError
 from rvcast.pipeline.sources.files.columns.daily_files import dated_by_name
 from rvcast.pipeline.sources.files.columns.databento import with_symbols
-from rvcast.pipeline.sources.files.columns.header import Plan, UnreadTimes, make_plan
+from rvcast.pipeline.sources.files.columns.header import ColumnPlan, UnreadTimes, make_plan
 from rvcast.pipeline.sources.files.columns.series import UnknownColumns
 from rvcast.pipeline.sources.files.columns.shapes import has_date
 from rvcast.pipeline.sources.files.columns.words import PRICES, STAMP_WORDS, key, zone_in
@@ -25,7 +25,7 @@ from rvcast.pipeline.sources.files.reading import (
     printable,
     quoted,
 )
-from rvcast.pipeline.sources.files.tables.cells import Table
+from rvcast.pipeline.sources.files.tables.cells import CellTable
 from rvcast.pipeline.sources.files.tables.dbn import dbn_as_csv
 from rvcast.pipeline.sources.files.tables.formats import open_tables, typed_table
 from rvcast.pipeline.sources.files.tables.unpack import InputStream, unpack
@@ -99,8 +99,8 @@ def naming(name: str) -> Iterator[None]:
 
 
 def _plan_tables(
-    tables: list[Table], name: str, given: ReadOptions, known: Known
-) -> list[tuple[Table, Plan]]:
+    tables: list[CellTable], name: str, given: ReadOptions, known: Known
+) -> list[tuple[CellTable, ColumnPlan]]:
     planned, refusals = [], []
     for opened in tables:
         table, options = dated_by_name(opened, name, given)
@@ -117,7 +117,9 @@ def _plan_tables(
     return planned
 
 
-def _further_questions(name: str, table: Table, options: ReadOptions, known: Known) -> list[str]:
+def _further_questions(
+    name: str, table: CellTable, options: ReadOptions, known: Known
+) -> list[str]:
     """Find what else the user would be asked, once they had given these options."""
     try:
         plan = make_plan(table.head, options, known.instruments)
@@ -131,7 +133,7 @@ class PriceFile:
     """One table of prices. `bars()` streams it, once, and fills in `reading` on the way."""
 
     def __init__(
-        self, name: str, table: Table, plan: Plan, options: ReadOptions, known: Known
+        self, name: str, table: CellTable, plan: ColumnPlan, options: ReadOptions, known: Known
     ) -> None:
         self._table, self._plan, self._options, self._known = table, plan, options, known
         self._roles = plan.series[0].columns

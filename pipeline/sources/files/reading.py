@@ -11,7 +11,7 @@ from rvcast.pipeline.common.errors import InputError
 from rvcast.pipeline.workspace.settings import Book
 
 if TYPE_CHECKING:
-    from rvcast.pipeline.sources.files.columns.header import Plan
+    from rvcast.pipeline.sources.files.columns.header import ColumnPlan
 
 ROWS_LISTED = 10_000
 
@@ -48,7 +48,7 @@ class Known:
     usual_bar: UsualBar = lambda instrument: None
     books: tuple[Book, ...] = ()
     guess_symbols: bool = False
-    plan: "Plan | None" = None
+    plan: "ColumnPlan | None" = None
     bar: int = 0
     symbology: pl.DataFrame | None = None
 

@@ -13,7 +13,7 @@ import polars as pl
 from rvcast.pipeline.common.errors import ConfigError, InputError
 from rvcast.pipeline.sources.files.columns.words import key, without_unit
 from rvcast.pipeline.sources.files.reading import quoted
-from rvcast.pipeline.sources.files.tables.cells import LINE, MISSHAPEN, Row, Table
+from rvcast.pipeline.sources.files.tables.cells import LINE, MISSHAPEN, CellTable, Row
 from rvcast.pipeline.sources.files.tables.formats import open_tables
 from rvcast.pipeline.sources.files.tables.unpack import unpack
 from rvcast.pipeline.sources.files.values.numbers import decimal_evidence, to_numbers
@@ -106,7 +106,9 @@ def _places(row: Row, words: Mapping[str, list[str]]) -> dict[str, int]:
     return places
 
 
-def _rows_below(table: Table, at: int, places: dict[str, int], surplus_cells: bool) -> pl.DataFrame:
+def _rows_below(
+    table: CellTable, at: int, places: dict[str, int], surplus_cells: bool
+) -> pl.DataFrame:
     header = table.head[at]
     empty = pl.DataFrame(schema={**dict.fromkeys(places, pl.String), LINE: pl.Int64})
     frames = [empty]

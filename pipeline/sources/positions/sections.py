@@ -16,7 +16,7 @@ from rvcast.pipeline.common.listing import first_few
 from rvcast.pipeline.sources.files.columns.words import key
 from rvcast.pipeline.sources.files.instruments.symbols import Symbols
 from rvcast.pipeline.sources.files.reading import quoted
-from rvcast.pipeline.sources.files.tables.cells import HEAD_ROWS, LINE, Row, Table, as_rows
+from rvcast.pipeline.sources.files.tables.cells import HEAD_ROWS, LINE, CellTable, Row, as_rows
 from rvcast.pipeline.sources.files.tables.formats import open_tables
 from rvcast.pipeline.sources.files.tables.unpack import unpack
 from rvcast.pipeline.sources.positions.amounts import Unit, unit_in
@@ -71,7 +71,7 @@ def read_sections(path: Path, symbols: Symbols, notes: list[str]) -> list[Positi
 
 
 def _sections(
-    table: Table, place: str, symbols: Symbols, notes: list[str]
+    table: CellTable, place: str, symbols: Symbols, notes: list[str]
 ) -> list[PositionsSection]:
     sections: list[PositionsSection] = []
     title, unit, has_cells = table.sheet or "", Unit(), False
@@ -123,7 +123,7 @@ def _is_kept(cells: Row, header: Header) -> bool:
     return all(key(under.get(heading, "")) == word for heading, word in layout.keep.items())
 
 
-def _rows(table: Table) -> Iterator[tuple[int, Row]]:
+def _rows(table: CellTable) -> Iterator[tuple[int, Row]]:
     """Yield the rows that are not blank, each after the number of its line."""
     rows = list(enumerate(table.head, 1))
     if len(rows) >= HEAD_ROWS:

@@ -10,7 +10,7 @@ from filelock import FileLock
 
 from rvcast.pipeline.common.progress import Progress, silent
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.sources.feeds import Feed, FeedError, History, Request, Span, feed_for
+from rvcast.pipeline.sources.feeds import BarRequest, Feed, FeedError, Span, VendorHistory, feed_for
 from rvcast.pipeline.steps.fetch.backlog import Backlog
 from rvcast.pipeline.steps.fetch.budget import Budget
 from rvcast.pipeline.steps.ingest.load import IngestReport, ingest_bars
@@ -38,7 +38,7 @@ class Offer:
     """What a vendor has of the history that an instrument lacks, and its price in dollars."""
 
     instrument: str
-    history: History
+    history: VendorHistory
     gaps: list[Span]
     price: float
 
@@ -141,7 +141,9 @@ class Backfill:
         return self.up_to_now or name in self.backlog.gaps()
 
     def _offer(self, name: str, feed: Feed) -> Offer:
-        history = feed.history(Request(name, bar_minutes(self.workspace, name), None, clock.now()))
+        history = feed.history(
+            BarRequest(name, bar_minutes(self.workspace, name), None, clock.now())
+        )
         first, last = history.span
         if self.up_to_now:
             with reading(self.workspace.root) as reader:

@@ -78,7 +78,7 @@ def ingest_files(
 
     large = sum(path.stat().st_size for path in paths if path.is_file()) > _LARGE_BYTES
     if dry_run:
-        return _rehearse(workspace, deliver, large)
+        return _dry_run(workspace, deliver, large)
     return _import(workspace, deliver, large, urgent, progress, now)
 
 
@@ -129,7 +129,7 @@ def _import(
     return report
 
 
-def _rehearse(
+def _dry_run(
     workspace: Workspace, deliver: Callable[[Store], IngestReport], large: bool
 ) -> IngestReport:
     """Make a dry run, which leaves no trace: not even a store where there was none."""

@@ -9,7 +9,7 @@ import pytest
 
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.serving import feeds
-from rvcast.pipeline.sources.feeds import Request, ib, tws
+from rvcast.pipeline.sources.feeds import BarRequest, ib, tws
 from rvcast.pipeline.steps.fetch.backlog import books_lacking_history
 from tests.sources.feeds.market import (
     BOOK,
@@ -104,7 +104,7 @@ def test_a_second_process_takes_the_next_client_id(gateway):
     feeds.pull(gateway.workspace, ["ES"])
     settings, folder = gateway.workspace.settings.feeds.ib, gateway.workspace.state / "ib"
     with closing(ib.IbFeed(settings, folder)) as other:
-        assert other.fetch(Request("NQ", 5, None, clock.now())).height
+        assert other.fetch(BarRequest("NQ", 5, None, clock.now())).height
     assert gateway.logins == [17, 18]
 
 

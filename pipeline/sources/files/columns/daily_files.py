@@ -9,7 +9,7 @@ import polars as pl
 
 from rvcast.pipeline.common.errors import InputError
 from rvcast.pipeline.sources.files.columns.shapes import has_date, is_clock
-from rvcast.pipeline.sources.files.tables.cells import Table
+from rvcast.pipeline.sources.files.tables.cells import CellTable
 from rvcast.pipeline.sources.files.values.spellings import looks_like_time
 from rvcast.pipeline.workspace.settings.ingest import ReadOptions
 
@@ -18,7 +18,9 @@ DATE_IN_NAME = r"(?<!\d)((?:19|20)\d\d)[-_.]?([01]\d)[-_.]?([0-3]\d)(?!\d)"
 _SHORTEST_EPOCH = 8
 
 
-def dated_by_name(table: Table, name: str, options: ReadOptions) -> tuple[Table, ReadOptions]:
+def dated_by_name(
+    table: CellTable, name: str, options: ReadOptions
+) -> tuple[CellTable, ReadOptions]:
     """Write the name's date into a table that has none. Any other table is returned as it is."""
     name = name.rpartition("/")[2]
     days = {"-".join(parts) for parts in re.findall(DATE_IN_NAME, name)}
@@ -55,7 +57,7 @@ def _from_milliseconds(day: date) -> pl.Expr:
     return pl.coalesce(time.dt.to_string("%F %T%.3f"), "cell")
 
 
-def _rewritten(table: Table, at: int, dated: pl.Expr, *, in_order: bool = False) -> Table:
+def _rewritten(table: CellTable, at: int, dated: pl.Expr, *, in_order: bool = False) -> CellTable:
     def rewrite(cells: pl.Series) -> pl.Series:
         return cells.cast(pl.String).to_frame("cell").select(dated.alias(str(at))).to_series()
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 from rvcast.pipeline.common.errors import InputError
 from rvcast.pipeline.sources.files.columns.databento import stated_bar
-from rvcast.pipeline.sources.files.columns.layouts import Layout, choose_layout
+from rvcast.pipeline.sources.files.columns.layouts import FileLayout, choose_layout
 from rvcast.pipeline.sources.files.columns.series import (
-    Series,
+    PriceColumns,
     UnknownColumns,
     listed,
     side_by_side,
@@ -49,17 +49,17 @@ class UnreadTimes(InputError):
 
 
 @dataclass(frozen=True)
-class Plan:
+class ColumnPlan:
     """How to parse a table: its data start after `skip` rows, and have `width` cells each.
 
     `bar` is the seconds of a bar, if the table states them.
     """
 
-    layout: Layout
+    layout: FileLayout
     header: Row
     skip: int
     width: int
-    series: list[Series]
+    series: list[PriceColumns]
     bar: int | None = None
 
 
@@ -67,8 +67,8 @@ def make_plan(
     head: list[Row],
     options: ReadOptions,
     instruments: Collection[str] = (),
-    like: Plan | None = None,
-) -> Plan:
+    like: ColumnPlan | None = None,
+) -> ColumnPlan:
     """Plan a table from its first rows. `instruments` may head columns, whatever else they mean.
 
     `like` is the plan of another file of its download. It serves if their shapes are the same.
@@ -99,7 +99,7 @@ def make_plan(
     if not columns.keys() & WHEN:
         columns["time"] = time_at
     if "close" in options.columns or ("close" not in columns and _has_quotes(columns)):
-        series = [Series(columns)]
+        series = [PriceColumns(columns)]
     elif "close" in columns:
         neighbours = [head[i] for i in (at + 1, at - 1, at - 2) if 0 <= i < first]
         series = with_a_close(header, columns, neighbours, layout)
@@ -107,7 +107,7 @@ def make_plan(
         series = side_by_side(header, columns, rows, symbols)
     below = (i for i in range(at + 1, first) if not _is_label_row(head[i]))
     skip = next(below, first) if series[0].symbol else at + 1
-    return Plan(layout, header, skip, len(header), series, bar)
+    return ColumnPlan(layout, header, skip, len(header), series, bar)
 
 
 def lacks_times_of_day(head: list[Row]) -> bool:
@@ -154,7 +154,7 @@ def _has_quotes(columns: Columns) -> bool:
     return any(roles >= pair for pair in ({"bid", "ask"}, {"bid", "bid_open"}, {"ask", "ask_open"}))
 
 
-def _without_header(rows: list[Row], layout: Layout, options: ReadOptions) -> Plan:
+def _without_header(rows: list[Row], layout: FileLayout, options: ReadOptions) -> ColumnPlan:
     width = Counter(map(filled_width, rows)).most_common(1)[0][0]
     columns = {role: i for i, role in enumerate(layout.fields.split()[:width])}
     columns = _with_named(columns, [""] * width, options)
@@ -164,7 +164,7 @@ def _without_header(rows: list[Row], layout: Layout, options: ReadOptions) -> Pl
             f"cells of its first row are {numbered_cells(rows[0])}."
         )
         raise UnknownColumns(fault, rows, "time=1,close=5")
-    return Plan(layout, [""] * width, 0, width, [Series(columns)])
+    return ColumnPlan(layout, [""] * width, 0, width, [PriceColumns(columns)])
 
 
 def _aligned(header: Row, rows: list[Row], time_at: int, options: ReadOptions) -> Row:

@@ -20,7 +20,7 @@ _SIDES = (range(2, 6), range(6, 10))  # The cells of the bid and the ask in Kibo
 
 
 @dataclass(frozen=True)
-class Layout:
+class FileLayout:
     """One shape of file. A zone, stamp or order of None means that the user must say.
 
     A file with a header is recognised by the `words` in it, or by `line`, which then matches the
@@ -78,7 +78,7 @@ def _bid_below_ask(rows: list[Row]) -> bool:
 _COMPACT = r"\d{8} \d{6}" + _numbers("5")
 _US_DATE = r"\d\d?/\d\d?/\d{4},\d\d?:\d\d(:\d\d)?"
 
-_HISTDATA = Layout(
+_HISTDATA = FileLayout(
     "histdata",
     "Europe/London-5h",
     "start",
@@ -92,7 +92,7 @@ _LEAN = {
     + _numbers("10"): "time bid_open bid_high bid_low bid - ask_open ask_high ask_low ask",
 }
 
-_DATABENTO = Layout(
+_DATABENTO = FileLayout(
     "databento",
     "UTC",
     "start",
@@ -104,7 +104,7 @@ _DATABENTO = Layout(
 # A sampled quote is stamped when it is taken, and repeats the last trade beside it.
 _SAMPLED = {"time": "tsrecv", "bid": "bidpx00", "ask": "askpx00", "close": "", "volume": ""}
 
-PLAIN = Layout("plain")
+PLAIN = FileLayout("plain")
 LAYOUTS = (
     replace(_DATABENTO, words=f"{_DATABENTO.words} action", ticks=True),
     replace(
@@ -114,14 +114,16 @@ LAYOUTS = (
         roles=_DATABENTO.roles | _SAMPLED,
     ),
     _DATABENTO,
-    Layout("ib", None, "start", words="date average barcount"),
-    Layout("barchart", "America/Chicago", "start", "mdy", words="time change chg last"),
-    Layout("barchart", "America/Chicago", "start", "mdy", words="time change chg latest"),
+    FileLayout("ib", None, "start", words="date average barcount"),
+    FileLayout("barchart", "America/Chicago", "start", "mdy", words="time change chg last"),
+    FileLayout("barchart", "America/Chicago", "start", "mdy", words="time change chg latest"),
     *(
-        Layout("sierra", None, "start", words=f"date time last {trades}", roles={"close": "last"})
+        FileLayout(
+            "sierra", None, "start", words=f"date time last {trades}", roles={"close": "last"}
+        )
         for trades in ("numberoftrades", "oftrades")
     ),
-    Layout(
+    FileLayout(
         "tradestation",
         None,
         "end",
@@ -129,37 +131,43 @@ LAYOUTS = (
         words="date time close up down",
         roles={"volume": "up", "more_volume": "down"},
     ),
-    Layout("metatrader", None, "start", words="date time close tickvol"),
-    Layout("metatrader", None, "start", words="time close tickvolume spread", wall_epochs=True),
-    Layout("metatrader", None, "start", words="time bid ask timemsc flags", wall_epochs=True),
-    Layout("dukascopy", "UTC", "start", "dmy", line=r"(?i)gmt time,(open|ask),.*\n.*"),
-    Layout("dukascopy", None, "start", "dmy", line=r"(?i)local time,(open|ask),.*\n.* GMT[+-].*"),
-    Layout("dukascopy", "UTC", "start", line=r"timestamp,open,high,low,close(,volume)?\n\d{13},.*"),
-    Layout("binance", "UTC", "start", words="opentime closetime close volume"),
-    Layout(
+    FileLayout("metatrader", None, "start", words="date time close tickvol"),
+    FileLayout("metatrader", None, "start", words="time close tickvolume spread", wall_epochs=True),
+    FileLayout("metatrader", None, "start", words="time bid ask timemsc flags", wall_epochs=True),
+    FileLayout("dukascopy", "UTC", "start", "dmy", line=r"(?i)gmt time,(open|ask),.*\n.*"),
+    FileLayout(
+        "dukascopy", None, "start", "dmy", line=r"(?i)local time,(open|ask),.*\n.* GMT[+-].*"
+    ),
+    FileLayout(
+        "dukascopy", "UTC", "start", line=r"timestamp,open,high,low,close(,volume)?\n\d{13},.*"
+    ),
+    FileLayout("binance", "UTC", "start", words="opentime closetime close volume"),
+    FileLayout(
         "deutsche-boerse",
         "UTC",
         "start",
         words="marketsegment securitytype maturitydate startprice endprice",
         roles={"symbol": "marketsegment", "volume": "numberofcontracts", "kind": "securitytype"},
     ),
-    Layout("yfinance", None, "start", line=r"Price(,(Adj Close|Close|High|Low|Open|Volume))+\n.*"),
+    FileLayout(
+        "yfinance", None, "start", line=r"Price(,(Adj Close|Close|High|Low|Open|Volume))+\n.*"
+    ),
     # Only the capital V tells this header from a home-made one, whose stamp is not known.
-    Layout(
+    FileLayout(
         "tradingview",
         None,
         "start",
         line=r"time,open,high,low,close,(.*,)?Volume(,.*)?\n(\d{10}|\S+T\S+(Z|[+-]\d\d:\d\d)),.*",
     ),
-    Layout("spreadsheets", words="dates"),
-    Layout(
+    FileLayout("spreadsheets", words="dates"),
+    FileLayout(
         "firstrate",
         _NEW_YORK,
         "start",
         line=r"\d{4}-\d\d-\d\d \d\d:\d\d(:00)?" + _numbers("4,5"),
         fields=f"time {_OHLC} volume",
     ),
-    Layout(
+    FileLayout(
         "kibot",
         _NEW_YORK,
         "start",
@@ -167,7 +175,7 @@ LAYOUTS = (
         line=_US_DATE + _numbers("5"),
         fields=f"date time {_OHLC} volume",
     ),
-    Layout(
+    FileLayout(
         "kibot",
         _NEW_YORK,
         "start",
@@ -176,7 +184,7 @@ LAYOUTS = (
         fields="date time close bid ask volume",
         fits=_bid_below_ask,
     ),
-    Layout(
+    FileLayout(
         "kibot",
         _NEW_YORK,
         "start",
@@ -187,28 +195,28 @@ LAYOUTS = (
             in_range(rows, dict(zip(PRICES, side, strict=True))) for side in _SIDES
         ),
     ),
-    Layout("ninjatrader", "UTC", "end", line=_COMPACT, fields=f"time {_OHLC} volume"),
+    FileLayout("ninjatrader", "UTC", "end", line=_COMPACT, fields=f"time {_OHLC} volume"),
     replace(
         _HISTDATA, line=_COMPACT, fields=f"time {_OHLC} volume", fits=lambda r: not _has_volume(r)
     ),
     replace(_HISTDATA, line=r"\d{8} \d{9}" + _numbers("2") + ",0", fields="time bid ask"),
     *(
-        Layout(
+        FileLayout(
             "lean", None, "start", line=line, fields=fields, contract_in_name=r"_(\d{6,8})\.\w+$"
         )
         for line, fields in _LEAN.items()
     ),
-    Layout(
+    FileLayout(
         "metatrader",
         None,
         "start",
         line=r"\d{4}\.\d\d\.\d\d,\d\d:\d\d(:00)?" + _numbers("5"),
         fields=f"date time {_OHLC} volume",
     ),
-    Layout(
+    FileLayout(
         "binance", "UTC", "start", line=r"\d{13,16}" + _numbers("11"), fields=f"time {_OHLC} volume"
     ),
-    Layout(
+    FileLayout(
         "last-second",
         None,
         "end",
@@ -218,7 +226,7 @@ LAYOUTS = (
     ),
     PLAIN,
     # Most libraries for exchanges save their candles so, in JSON or CSV.
-    Layout(
+    FileLayout(
         "plain",
         line=r"(\d{10}|\d{13})" + _numbers("4,5"),
         fields=f"time {_OHLC} volume",
@@ -227,7 +235,7 @@ LAYOUTS = (
 )
 
 
-def choose_layout(header: Row | None, rows: list[Row], options: ReadOptions) -> Layout:
+def choose_layout(header: Row | None, rows: list[Row], options: ReadOptions) -> FileLayout:
     """Return the layout that was named, else the one that the file's header and first rows show."""
     if options.layout:
         named = [layout for layout in LAYOUTS if layout.name == options.layout]
@@ -246,7 +254,7 @@ def choose_layout(header: Row | None, rows: list[Row], options: ReadOptions) -> 
     found = [layout for layout in LAYOUTS if layout.name != "lean" and layout.matches(header, rows)]
     if not header and len(found) > 1:
         if options.tz and options.stamp:
-            return Layout("plain", fields=found[0].fields)
+            return FileLayout("plain", fields=found[0].fields)
         choices = " or ".join(f"--layout {layout.name}" for layout in found)
         raise InputError(
             f"Several vendors write this shape of file, with different zones and stamps. Give "

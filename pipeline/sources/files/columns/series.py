@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from rvcast.pipeline.common.errors import InputError
-from rvcast.pipeline.sources.files.columns.layouts import Layout
+from rvcast.pipeline.sources.files.columns.layouts import FileLayout
 from rvcast.pipeline.sources.files.columns.shapes import (
     Columns,
     bar_columns,
@@ -39,7 +39,7 @@ class UnknownColumns(InputError):
 
 
 @dataclass(frozen=True)
-class Series:
+class PriceColumns:
     """The columns of one series, by role. `symbol` is set where the header names it."""
 
     columns: Columns
@@ -47,16 +47,16 @@ class Series:
 
 
 def with_a_close(
-    header: Row, columns: Columns, neighbours: list[Row], layout: Layout
-) -> list[Series]:
+    header: Row, columns: Columns, neighbours: list[Row], layout: FileLayout
+) -> list[PriceColumns]:
     """Make the series of a header that names a close. `neighbours` are the rows next to it."""
     closes = [cell for cell in header if key(cell) == key(header[columns["close"]])]
     if "close" in layout.roles or (len(closes) == 1 and layout.name != "yfinance"):
-        return [Series(columns)]
+        return [PriceColumns(columns)]
     if series := _under_tickers(header, columns, neighbours):
         return series
     if len(closes) == 1:
-        return [Series(columns)]
+        return [PriceColumns(columns)]
     raise InputError(
         f"It has {len(closes)} columns headed {quoted(closes[0])}, and no row that says whose "
         "each is. Pick one by number, as in --columns close=5."
@@ -65,7 +65,7 @@ def with_a_close(
 
 def side_by_side(
     header: Row, columns: Columns, rows: list[Row], instruments: Collection[str]
-) -> list[Series]:
+) -> list[PriceColumns]:
     """Make a series of each instrument's column, or of its fields (`ES_open`, `ES_close`).
 
     `instruments` has the keys of the symbols that are known. No other header is taken for a symbol
@@ -101,7 +101,7 @@ def side_by_side(
     return series
 
 
-def _under_tickers(header: Row, columns: Columns, neighbours: list[Row]) -> list[Series]:
+def _under_tickers(header: Row, columns: Columns, neighbours: list[Row]) -> list[PriceColumns]:
     """Match fields in one row with tickers in a row beside it, over each field or each group."""
     spelt = {key(header[i]): role for role, i in columns.items() if role in (*PRICES, "volume")}
     fields = {i: spelt[key(cell)] for i, cell in enumerate(header) if key(cell) in spelt}
@@ -118,7 +118,7 @@ def _under_tickers(header: Row, columns: Columns, neighbours: list[Row]) -> list
     return []
 
 
-def _grouped(labels: Labels, header: Row, columns: Columns) -> list[Series]:
+def _grouped(labels: Labels, header: Row, columns: Columns) -> list[PriceColumns]:
     """Make one series per symbol. Where the time column repeats, each takes the one to its left."""
     groups: dict[str, Columns] = {}
     for i, (symbol, role) in labels.items():
@@ -128,7 +128,7 @@ def _grouped(labels: Labels, header: Row, columns: Columns) -> list[Series]:
         for role in columns.keys() & WHEN:
             same = [i for i in left if key(header[i]) == key(header[columns[role]]) != ""]
             group[role] = same[-1] if same else columns[role]
-    return [Series(group, symbol) for symbol, group in groups.items() if "close" in group]
+    return [PriceColumns(group, symbol) for symbol, group in groups.items() if "close" in group]
 
 
 def listed(header: Row) -> str:

@@ -33,7 +33,7 @@ class Member:
 
 
 @dataclass(frozen=True)
-class Batch:
+class FileBatch:
     """Files that are parsed as the one table `stream`, under a header of `skip` lines."""
 
     members: list[Member]
@@ -41,11 +41,11 @@ class Batch:
     skip: int = 0
 
     @classmethod
-    def of(cls, member: Member) -> "Batch":
+    def of(cls, member: Member) -> "FileBatch":
         return cls([member], member.stream)
 
 
-def batches(members: Iterable[Member]) -> Iterator[Batch]:
+def batches(members: Iterable[Member]) -> Iterator[FileBatch]:
     """Group the files that have one header, and whose names differ only in their one date."""
     waiting: dict[tuple[bytes, str], list[tuple[Member, bytes]]] = {}
     sizes: dict[tuple[bytes, str], int] = {}
@@ -54,7 +54,7 @@ def batches(members: Iterable[Member]) -> Iterator[Batch]:
         text = next(member.stream.blocks(_SMALL_BYTES), b"") if dates == 1 else b""
         start = _TWO_LINES.match(text) if len(text) < _SMALL_BYTES else None
         if start is None:
-            yield Batch.of(member)
+            yield FileBatch.of(member)
             continue
         header = b"" if _DATA.search(start[1]) else start[0][: start.end(1)]
         folder, shape = member.full_name.rpartition("/")[0], _SEPARATOR.findall(start[1])
@@ -70,10 +70,10 @@ def batches(members: Iterable[Member]) -> Iterator[Batch]:
         yield _joined(kind[0], files)
 
 
-def _joined(header: bytes, files: list[tuple[Member, bytes]]) -> Batch:
+def _joined(header: bytes, files: list[tuple[Member, bytes]]) -> FileBatch:
     members = [member for member, _ in files]
     if len(members) == 1:
-        return Batch.of(members[0])
+        return FileBatch.of(members[0])
     lines = (part for _, rows in files for part in (rows, b"" if rows.endswith(b"\n") else b"\n"))
     stream = InputStream.of(members[0].stream.name, b"".join([header, *lines]))
-    return Batch(members, stream, skip=int(bool(header)))
+    return FileBatch(members, stream, skip=int(bool(header)))

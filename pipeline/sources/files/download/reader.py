@@ -18,7 +18,7 @@ from rvcast.pipeline.common.progress import Progress, silent
 from rvcast.pipeline.sources.files import limits
 from rvcast.pipeline.sources.files.columns import databento
 from rvcast.pipeline.sources.files.columns.header import lacks_times_of_day
-from rvcast.pipeline.sources.files.download.batches import Batch, Member, batches
+from rvcast.pipeline.sources.files.download.batches import FileBatch, Member, batches
 from rvcast.pipeline.sources.files.download.overlaps import kept_apart
 from rvcast.pipeline.sources.files.download.parsed import ParsedFile, Spool
 from rvcast.pipeline.sources.files.parser import (
@@ -108,7 +108,7 @@ class _Download:
                 if only is None or (number, within) in only:
                     yield Member((number, within), path, stream, options, _saved_at(path))
 
-    def _try_alone(self, batch: Batch) -> None:
+    def _try_alone(self, batch: FileBatch) -> None:
         if (stream := batch.stream).name.endswith(SYMBOLOGY):
             with naming(stream.name):
                 symbols = databento.symbols_by_day(stream.whole())
@@ -125,7 +125,7 @@ class _Download:
             tables = None if len(batch.members) > 1 else []
         if tables is None:
             for member in batch.members:
-                self._try_alone(Batch.of(member))
+                self._try_alone(FileBatch.of(member))
         elif tables and all(0 < table.shown_bar <= LONGEST_BAR for table, _ in tables):
             self._keep(batch, tables)
             table, name = tables[0][0], batch.members[0].full_name
@@ -133,7 +133,7 @@ class _Download:
         else:
             self._doubtful |= {member.place for member in batch.members}
 
-    def _try_with_others(self, batch: Batch) -> None:
+    def _try_with_others(self, batch: FileBatch) -> None:
         member = batch.members[0]
         try:
             if len(batch.members) == 1:
@@ -152,16 +152,16 @@ class _Download:
                 return
         if tables is None:
             for member in batch.members:
-                self._try_with_others(Batch.of(member))
+                self._try_with_others(FileBatch.of(member))
         else:
             self._keep(batch, tables)
 
-    def _keep(self, batch: Batch, tables: list[tuple[PriceFile, ParsedFile]]) -> None:
+    def _keep(self, batch: FileBatch, tables: list[tuple[PriceFile, ParsedFile]]) -> None:
         member = batch.members[0]
         self._parsed += [(member.place, member.full_name, file) for _, file in tables]
         self._endings.add(PurePosixPath(member.full_name).suffix.lower())
 
-    def _parse(self, batch: Batch, known: Known) -> list[tuple[PriceFile, ParsedFile]] | None:
+    def _parse(self, batch: FileBatch, known: Known) -> list[tuple[PriceFile, ParsedFile]] | None:
         """Parse a batch's tables, or return None if its files must be parsed one by one."""
         first, last, found = batch.members[0], batch.members[-1], []
         for table in price_tables(batch.stream, first.options, known):
@@ -214,7 +214,7 @@ class _Download:
         ]
 
 
-def _is_like_its_parts(file: ParsedFile, batch: Batch) -> bool:
+def _is_like_its_parts(file: ParsedFile, batch: FileBatch) -> bool:
     """Tell whether joined files gave just what they would have given one by one.
 
     They did not if a row must be named by its own file and line, if one file was saved while its

@@ -6,7 +6,7 @@ from dataclasses import astuple, replace
 import polars as pl
 
 from rvcast.pipeline.common.errors import InputError
-from rvcast.pipeline.sources.files.columns.header import Plan
+from rvcast.pipeline.sources.files.columns.header import ColumnPlan
 from rvcast.pipeline.sources.files.instruments.symbols import (
     NOT_OUTRIGHT,
     Listing,
@@ -15,7 +15,7 @@ from rvcast.pipeline.sources.files.instruments.symbols import (
     is_spread_or_option,
 )
 from rvcast.pipeline.sources.files.reading import Known, Reading, quoted
-from rvcast.pipeline.sources.files.tables.cells import Table
+from rvcast.pipeline.sources.files.tables.cells import CellTable
 from rvcast.pipeline.sources.files.values.rows import Rows
 from rvcast.pipeline.workspace.settings import Book
 from rvcast.pipeline.workspace.settings.ingest import ReadOptions
@@ -30,8 +30,8 @@ class Naming:
 
     def __init__(
         self,
-        table: Table,
-        plan: Plan,
+        table: CellTable,
+        plan: ColumnPlan,
         options: ReadOptions,
         known: Known,
         rows: Rows,

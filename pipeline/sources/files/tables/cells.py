@@ -17,7 +17,7 @@ Row = list[str]
 
 
 @dataclass
-class Table:
+class CellTable:
     """A table whose first rows are in `head`, and that `chunks(skip, width)` streams.
 
     A chunk has the columns "0", "1", ... (text, unless the file types them), `LINE`, and
@@ -48,13 +48,13 @@ def numbered(cells: pl.DataFrame, first_line: int) -> pl.DataFrame:
     )
 
 
-def text_cells(cells: pl.DataFrame, sheet: str | None = None) -> Table:
+def text_cells(cells: pl.DataFrame, sheet: str | None = None) -> CellTable:
     """Make a table of cells that are all in memory, with any header as a row among them."""
 
     def chunks(skip: int, width: int) -> Iterator[pl.DataFrame]:
         yield numbered(cells.slice(skip), skip + 1)
 
-    return Table(as_rows(cells.head(HEAD_ROWS)), chunks, sheet=sheet)
+    return CellTable(as_rows(cells.head(HEAD_ROWS)), chunks, sheet=sheet)
 
 
 def as_rows(cells: pl.DataFrame) -> list[Row]:

@@ -14,7 +14,7 @@ from rvcast.pipeline.sources.files import limits
 from rvcast.pipeline.sources.files.reading import NoPrices, quoted
 from rvcast.pipeline.sources.files.tables.cells import (
     HEAD_ROWS,
-    Table,
+    CellTable,
     as_rows,
     check_width,
     numbered,
@@ -31,7 +31,7 @@ _ARROW_STREAM_MARK = b"\xff\xff\xff\xff"
 _UNREADABLE = (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError)
 
 
-def open_tables(stream: InputStream, options: ReadOptions) -> list[Table]:
+def open_tables(stream: InputStream, options: ReadOptions) -> list[CellTable]:
     start = stream.start()
     if not start:
         raise NoPrices("It is empty. Export it again.")
@@ -61,20 +61,20 @@ def _reporting_damage(kind: str, *more: type[Exception]) -> Iterator[None]:
         ) from None
 
 
-def _parquet(stream: InputStream) -> Table:
+def _parquet(stream: InputStream) -> CellTable:
     with _reporting_damage("Parquet"):
         scan = pl.scan_parquet(stream.path or stream.whole(), glob=False, hive_partitioning=False)
     return typed_table(scan, "Parquet")
 
 
-def _arrow(stream: InputStream) -> Table:
+def _arrow(stream: InputStream) -> CellTable:
     is_stream = stream.start().startswith(_ARROW_STREAM_MARK)
     with _reporting_damage("Arrow"):
         frame = (pl.read_ipc_stream if is_stream else pl.read_ipc)(io.BytesIO(stream.whole()))
     return typed_table(frame.lazy(), "Arrow")
 
 
-def typed_table(scan: pl.LazyFrame, kind: str) -> Table:
+def typed_table(scan: pl.LazyFrame, kind: str) -> CellTable:
     """Make a table of a frame whose columns have names and types. `kind` names its format."""
     with _reporting_damage(kind):
         check_width(len(scan.collect_schema()))
@@ -92,10 +92,10 @@ def typed_table(scan: pl.LazyFrame, kind: str) -> Table:
                 yield numbered(cells, done + 1)
                 done += rows
 
-    return Table([[name.strip() for name in first.columns], *head], chunks)
+    return CellTable([[name.strip() for name in first.columns], *head], chunks)
 
 
-def _sheets(data: bytes, wanted: str | None) -> list[Table]:
+def _sheets(data: bytes, wanted: str | None) -> list[CellTable]:
     import fastexcel
 
     _check_workbook(data)

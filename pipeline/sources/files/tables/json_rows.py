@@ -11,7 +11,7 @@ import polars as pl
 from rvcast.pipeline.common.errors import InputError
 from rvcast.pipeline.sources.files import limits
 from rvcast.pipeline.sources.files.columns.words import meaning
-from rvcast.pipeline.sources.files.tables.cells import Table, check_width, text_cells
+from rvcast.pipeline.sources.files.tables.cells import CellTable, check_width, text_cells
 from rvcast.pipeline.sources.files.tables.unpack import InputStream
 
 _BLANKS = re.compile(r"\s*")
@@ -23,7 +23,7 @@ def is_json(start: bytes) -> bool:
     return re.match(rb'\s*(\[\s*[\[{\]"\d]|\{\s*["}])', text) is not None
 
 
-def json_table(stream: InputStream) -> Table:
+def json_table(stream: InputStream) -> CellTable:
     data = stream.whole(limits.JSON_BYTES)
     try:
         documents = list(_documents(data.decode(json.detect_encoding(data))))

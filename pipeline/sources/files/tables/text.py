@@ -15,8 +15,8 @@ from rvcast.pipeline.sources.files.tables.cells import (
     HEAD_ROWS,
     LINE,
     MISSHAPEN,
+    CellTable,
     Row,
-    Table,
     check_width,
     numbered,
 )
@@ -29,7 +29,7 @@ _SEPARATORS = "\t;|,"
 _WESTERN = {0xDC00 + n: bytes([n]).decode("cp1252", errors="replace") for n in range(128, 256)}
 
 
-def text_table(stream: InputStream, encoding: str | None) -> Table:
+def text_table(stream: InputStream, encoding: str | None) -> CellTable:
     text = _Text(stream, encoding)
     lines: list[str] = []
     for block in text.blocks(limits.MB):
@@ -54,7 +54,7 @@ def text_table(stream: InputStream, encoding: str | None) -> Table:
                     yield numbered(regular, line)
                 line += count
 
-    return Table(head, chunks, separator, guessed_code_page=lambda: text.guessed)
+    return CellTable(head, chunks, separator, guessed_code_page=lambda: text.guessed)
 
 
 class _Text:

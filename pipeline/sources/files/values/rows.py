@@ -8,11 +8,11 @@ from operator import and_
 import polars as pl
 
 from rvcast.pipeline.common.errors import InputError
-from rvcast.pipeline.sources.files.columns.header import Plan, roles_in
-from rvcast.pipeline.sources.files.columns.series import Series
+from rvcast.pipeline.sources.files.columns.header import ColumnPlan, roles_in
+from rvcast.pipeline.sources.files.columns.series import PriceColumns
 from rvcast.pipeline.sources.files.columns.words import PRICES, WHEN, ZONE_WORDS, key, quote_role
 from rvcast.pipeline.sources.files.reading import ROWS_LISTED, Reading, SetAside, quoted
-from rvcast.pipeline.sources.files.tables.cells import LINE, MISSHAPEN, Table, as_rows
+from rvcast.pipeline.sources.files.tables.cells import LINE, MISSHAPEN, CellTable, as_rows
 from rvcast.pipeline.sources.files.timing.zones import check_offsets, zones_shown
 from rvcast.pipeline.sources.files.values.fractions import Fractions
 from rvcast.pipeline.sources.files.values.numbers import (
@@ -54,7 +54,9 @@ class Rows:
     a guess, and serve only to find out what else to ask.
     """
 
-    def __init__(self, table: Table, plan: Plan, options: ReadOptions, reading: Reading) -> None:
+    def __init__(
+        self, table: CellTable, plan: ColumnPlan, options: ReadOptions, reading: Reading
+    ) -> None:
         self._table, self._plan, self._options, self._reading = table, plan, options, reading
         self._first = next(table.chunks(plan.skip, plan.width), None)
         self._seen = 0
@@ -192,7 +194,9 @@ class Rows:
         self.set_aside(odd.filter(is_data), _BAD_SHAPE, pl.col(MISSHAPEN))
         return chunk.filter(pl.col(MISSHAPEN).is_null())
 
-    def _values(self, chunk: pl.DataFrame, series: Series, times: pl.DataFrame) -> pl.DataFrame:
+    def _values(
+        self, chunk: pl.DataFrame, series: PriceColumns, times: pl.DataFrame
+    ) -> pl.DataFrame:
         def cells(role: str) -> pl.Series:
             return chunk[str(series.columns[role])]
 
@@ -242,7 +246,7 @@ class Rows:
         return rows.select(LINE, "symbol", "contract", "kind", "micros", "zone", *PRICES, "volume")
 
     def _explain(
-        self, chunk: pl.DataFrame, rows: pl.DataFrame, price: pl.Series, series: Series
+        self, chunk: pl.DataFrame, rows: pl.DataFrame, price: pl.Series, series: PriceColumns
     ) -> None:
         """Say why each of these rows gave no bar."""
         dated, priced, blank = (
@@ -289,6 +293,6 @@ class Rows:
             )
 
 
-def _time_cells(chunk: pl.DataFrame, series: Series) -> pl.Series:
+def _time_cells(chunk: pl.DataFrame, series: PriceColumns) -> pl.Series:
     found = [chunk[str(series.columns[r])] for r in WHEN if r in series.columns]
     return join_date_and_time(*found) if len(found) == 2 else found[0]
