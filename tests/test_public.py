@@ -19,6 +19,7 @@ COMMANDS = {
     "demo": "--serve --port --prefect-port --host",
     "init": f"--from --timezone {OF_PARSING}",
     "ingest": OF_PARSING,
+    "fetch": "--book -b --since --max-cost",
     "undo": "",
     "fit": "--book -b --as-of",
     "forecast": "--book -b --at --preview",
@@ -41,7 +42,10 @@ KEYS = {
     "IngestSettings": "layout symbol tz stamp bar date_order decimal encoding sheet columns "
     "aliases files fractions",
     "ServeSettings": "wait_seconds stale_bars keep_days work_pool",
-    "FeedSettings": "yahoo ib",
+    "FeedSettings": "yahoo ib databento",
+    "DatabentoFuture": "dataset symbol",
+    "DatabentoSettings": "instruments delay_minutes max_cost backfill_days history_gateway "
+    "live_gateway",
     "IbContract": "symbol exchange currency multiplier",
     "IbSettings": "instruments delay_minutes host port client_id backfill_days",
     "YahooSettings": "instruments delay_minutes",

@@ -44,6 +44,9 @@ def _book(name: str, found: FoundBook, zone_given: bool) -> Iterator[str]:
     if book.hours_until:
         yield "# Earlier hours, each up to and including its date:"
         yield from (_line(f"hours_until.{day}", hours) for day, hours in book.hours_until.items())
+    if book.special_hours:
+        yield "# Half days that the calendars lack:"
+        yield from (_line(f"special_hours.{day}", own) for day, own in book.special_hours.items())
     if book.night != "auto":
         yield _line("night", book.night, "the evening on which a night session opens")
     yield _line("days", book.days)
