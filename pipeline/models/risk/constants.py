@@ -106,8 +106,10 @@ class RiskConstants:
     """The power of today's variance so far over its usual amount. From 0.3 to 0.5 did as well."""
     spread_pace_prior: float = 0.15
     """The share of a usual session that is added to both, so that the first steps do not rule."""
-    spread_margin: float = 1.15
-    """A factor on the deviation. Spreads liven toward expiry, and outran their past by this."""
+    spread_thinness: float = 0.3
+    """The power of the thinner contract's share of the volume. From 0.2 to 0.4 did as well."""
+    spread_margin: float = 1.1
+    """A factor on the deviation. Commodities' spreads outran their past by about this."""
     spread_reversion: float = 0.35
     """How much further a spread's worst point lies than a random walk's. Without it, the 1% worst
     point was passed 1.7% of the time on both books."""

@@ -19,19 +19,20 @@ from rvcast.pipeline.models.risk.constants import RISK
 from rvcast.pipeline.workspace.settings import Book
 
 _WILD_SPREAD = np.log(2)  # A spread that is this far from its median is a bad tick.
+_VOLUME_CHANGES = -1, 2.5  # In logs. Nine tenths of the real ones were within these.
 _LEAST_PACE = 0.5  # A quiet morning may be a dead feed.
 
 
-class Series(NamedTuple):
+class LogSeries(NamedTuple):
     """Log prices or a spread, in order of time, with the volume of each bar."""
 
     ts: Ints
     values: Floats
     volume: Floats
 
-    def between(self, start: int, end: int) -> "Series":
+    def between(self, start: int, end: int) -> "LogSeries":
         rows = slice(*self.ts.searchsorted([start, end], "right"))
-        return Series(self.ts[rows], self.values[rows], self.volume[rows])
+        return LogSeries(self.ts[rows], self.values[rows], self.volume[rows])
 
     def at(self, times: Ints) -> tuple[Floats, Flags]:
         """Read it at each session's times (S, K + 1), and say which steps (S, K) had a bar.
@@ -66,7 +67,7 @@ class ContractBars:
             *columns, pl.col("volume").cast(float).fill_nan(1).fill_null(1)
         )
         self._series = {
-            str(name): Series(*(part[column].to_numpy() for column in ("ts", "close", "volume")))
+            str(name): LogSeries(*(part[column].to_numpy() for column in ("ts", "close", "volume")))
             for (name,), part in usable.partition_by("contract", as_dict=True).items()
         }
         self.contracts = sorted(self._series, key=lambda name: -self._series[name].ts[-1])
@@ -106,7 +107,8 @@ class ContractBars:
                 for length in times[-1].searchsorted(np.minimum(ends, times[-1, -1])) - step
             ]
             beta, covariance = map(np.array, zip(*parts, strict=True))
-            scale = RISK.spread_margin * np.sqrt(_pace(paths, weights, step))
+            thinness = [_thinness(s, times, w) for s, w in zip(spreads, weights.T, strict=True)]
+            scale = RISK.spread_margin * np.sqrt(_pace(paths, weights, step) * thinness)
             covariance *= scale * scale[:, None]
             if nights.any():
                 slope, daily = _daily_moves(paths[:-1], leading, traded[:-1], weights, learned)
@@ -149,15 +151,15 @@ class ContractBars:
                 ranks[name] = has_price, *past[::-1], today
         return max(ranks, key=ranks.__getitem__, default=None)
 
-    def _spread(self, name: str, leader: str, start: int, end: int) -> Series:
+    def _spread(self, name: str, leader: str, start: int, end: int) -> LogSeries:
+        """Return a spread, whose `volume` (T, 2) is that of the thinner and the busier contract."""
         other = self._series[leader].between(start, end)
-        own = (
-            self._series[name].between(start, end) if name in self._series else other.between(0, 0)
-        )
+        own = self._series.get(name, other.between(0, 0)).between(start, end)
         ts, mine, theirs = np.intersect1d(own.ts, other.ts, True, return_indices=True)
         values = own.values[mine] - other.values[theirs]
         kept = np.abs(values - (np.median(values) if len(ts) else 0)) < _WILD_SPREAD
-        return Series(ts[kept], values[kept], own.volume[mine][kept])
+        volumes = np.sort([own.volume[mine], other.volume[theirs]], axis=0)
+        return LogSeries(ts[kept], values[kept], volumes.T[kept])
 
 
 def prior_law(count: int, variances: Floats) -> SpreadLaw:
@@ -198,6 +200,20 @@ def _daily_moves(
     beta = learned * (own * common).sum(0) / np.maximum((common**2).sum(0), 1e-300)
     rest = own - beta * common
     return beta, rest.T @ rest
+
+
+def _thinness(spread: LogSeries, times: Ints, weights: Floats) -> float:
+    """Return a factor on the variance, for the thinner contract's recent share of the volume.
+
+    Stale prices and bounce grow as one contract thins, and fade as the roll comes to it. The last
+    session and today are set against the past sessions, which have these `weights` (S,).
+    """
+    running = np.vstack([[0, 0], spread.volume.cumsum(0)])
+    [volumes] = np.diff(running[spread.ts.searchsorted(times[:, [0, -1]].T, "right")], axis=0)
+    volumes[-1] += volumes[-2]
+    shares = np.log((volumes[:, 0] + 1) / (volumes[:, 1] + 1))
+    change = np.clip(shares[-1] - weights @ shares[:-1], *_VOLUME_CHANGES)
+    return float(np.exp(-RISK.spread_thinness * change)) if volumes[-1, 0] > 0 else 1.0
 
 
 def _pace(paths: Floats, weights: Floats, step: int) -> Floats:
