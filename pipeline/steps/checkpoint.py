@@ -124,7 +124,10 @@ class Batch:
                     spec, today = spec_of(self._workspace, book), returns.of(name, book, session)
                     refuse_unknown_instruments(store, name, book, today)
                     if loaded := fits.get(name, spec, session.date):
-                        held = book_positions(self._workspace, name, request.checkpoint, store)
+                        at = request.checkpoint
+                        prices = today.prices[0, session.steps_done(at)].tolist()
+                        latest = dict(zip(book.series, prices, strict=True))
+                        held = book_positions(self._workspace, name, at, store, latest)
                         self._inputs[request] = loaded, spec, today, held
                     else:
                         unfitted.setdefault(name, request)

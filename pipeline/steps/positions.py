@@ -17,7 +17,7 @@ from rvcast.pipeline.sources.files.instruments.symbols import Symbols
 from rvcast.pipeline.sources.files.reading import quoted
 from rvcast.pipeline.sources.positions.entries import Listed
 from rvcast.pipeline.sources.positions.given import typed_entries
-from rvcast.pipeline.sources.positions.market import RECENT_SESSIONS, Market, prices_at
+from rvcast.pipeline.sources.positions.market import RECENT_SESSIONS, MarketState, prices_at
 from rvcast.pipeline.sources.positions.reader import read_positions
 from rvcast.pipeline.sources.positions.valuation import Held, held_of, unknown_instrument
 from rvcast.pipeline.store.bars import read_bars
@@ -47,12 +47,12 @@ def book_positions(
     try:
         if _needs_prices(listed):
             return held_at(workspace, name, listed, at, store, latest)
-        return held_of(listed, book, Market())
+        return held_of(listed, book, MarketState())
     except StoreError:
         raise
     except Exception as error:  # Whatever the file holds, the forecasts go on.
         problem = f"No portfolio has a forecast. Cannot value {book.positions}: {error}."
-        return held_of(Listed(problems=[problem]), book, Market())
+        return held_of(Listed(problems=[problem]), book, MarketState())
 
 
 def position_problems(workspace: Workspace, name: str) -> list[str]:
@@ -84,7 +84,7 @@ def held_at(
             span = (first, at) if at else (clock.instant(0), last + _LONGEST_SESSION)
             return read_bars(opened, {name: ([instrument], *span)})[name]
 
-        return held_of(listed, book, Market.of(grid, bars_of, day, latest))
+        return held_of(listed, book, MarketState.of(grid, bars_of, day, latest))
 
 
 def listed_in_file(workspace: Workspace, name: str, path: Path | None = None) -> Listed:

@@ -14,7 +14,7 @@ from rvcast.pipeline.models.risk.constants import RISK
 from rvcast.pipeline.models.risk.portfolios import Portfolios
 from rvcast.pipeline.sources.files.instruments.symbols import Symbols, codes_of
 from rvcast.pipeline.sources.positions.given import Amounts
-from rvcast.pipeline.sources.positions.market import Market, prices_at, recent_sessions
+from rvcast.pipeline.sources.positions.market import MarketState, prices_at, recent_sessions
 from rvcast.pipeline.sources.positions.valuation import Held, held_in_python, held_of
 from rvcast.pipeline.steps.positions import listed_in_file
 from rvcast.pipeline.workspace.folder import Workspace
@@ -76,14 +76,16 @@ class Prices:
         listed = listed_in_file(workspace, views.NAME)
         return _announced(held_of(listed, self.book, self._market(None)))
 
-    def _market(self, at: datetime | None) -> Market:
+    def _market(self, at: datetime | None) -> MarketState:
         def bars_of(name: str) -> pl.DataFrame:
             return self.expiries.filter(instrument=name)
 
         if at is None:
-            return Market.of(self.grid, bars_of)
+            return MarketState.of(self.grid, bars_of)
         day = next_session(self.book, at).date
-        return Market.of(self.grid, bars_of, day, prices_at(self.grid.filter(session_date=day), at))
+        return MarketState.of(
+            self.grid, bars_of, day, prices_at(self.grid.filter(session_date=day), at)
+        )
 
 
 def _announced(held: Held) -> Portfolios:

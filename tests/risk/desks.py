@@ -5,7 +5,7 @@ from datetime import date
 import numpy as np
 
 from rvcast.pipeline.sources.files.instruments.symbols import Symbols
-from rvcast.pipeline.sources.positions.market import Market
+from rvcast.pipeline.sources.positions.market import MarketState
 from rvcast.pipeline.sources.positions.reader import read_positions
 from rvcast.pipeline.sources.positions.valuation import held_in_python, held_of
 from tests.support import make_book
@@ -15,7 +15,7 @@ PRICES = {"ES": 5000.0, "NQ": 20000.0, "ZC": 450.0, "Z": 9000.0, "FDAX": 23000.0
 
 def setting(prices, shifts, keys):
     book = make_book(instruments=list(prices), **keys)
-    return book, Market(date(2025, 3, 12), prices, shifts or {}), Symbols(book.instruments, {})
+    return book, MarketState(date(2025, 3, 12), prices, shifts or {}), Symbols(book.instruments, {})
 
 
 def from_file(path, prices=PRICES, shifts=None, **keys):

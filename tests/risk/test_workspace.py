@@ -19,12 +19,13 @@ from rvcast.pipeline.market import clock
 from rvcast.pipeline.market.sessions import checkpoints, session_on
 from rvcast.pipeline.models.risk.checkpoint import SCALES
 from rvcast.pipeline.sources.files.instruments.symbols import Symbols
-from rvcast.pipeline.sources.positions.market import Market
+from rvcast.pipeline.sources.positions.market import MarketState
 from rvcast.pipeline.sources.positions.valuation import held_in_python
 from rvcast.pipeline.sources.simulated import simulate
 from rvcast.pipeline.steps.backtest import Schedule, backtest
 from rvcast.pipeline.steps.checkpoint import issue
 from rvcast.pipeline.steps.ingest.load import ingest_bars
+from rvcast.pipeline.steps.positions import book_positions
 from rvcast.pipeline.steps.risk import risk_at
 from rvcast.pipeline.steps.settle import settle
 from rvcast.pipeline.store.files import sql_folder
@@ -76,7 +77,7 @@ def closes(desk, time):
 
 def risk_of(desk, law, notionals, limit=None):
     book = desk.book("eu")
-    held = held_in_python(notionals, None, book, Market(), Symbols(book.instruments, {}))
+    held = held_in_python(notionals, None, book, MarketState(), Symbols(book.instruments, {}))
     return law.risk(law.holdings(held.portfolios), limit)
 
 
@@ -243,6 +244,15 @@ def test_a_record_of_other_hours_is_not_used(own_desk):
     empty_workspace(own_desk.root, CONFIG.replace("17:00", "16:00"))
     result = run(own_desk, "--at", f"{DAY} 12:00")
     assert "closing at 16:00" in result.stdout and "other hours" in result.stderr
+
+
+def test_lots_are_refused_on_the_day_that_the_prices_change_their_unit(own_desk):
+    bars = simulate(own_desk.book("eu"), FIRST, DAY).filter(instrument="DAX").tail(70)
+    ingest_bars(own_desk, bars.with_columns(pl.col("open", "high", "low", "close") / 100), "feed")
+    assert book_positions(own_desk, "eu", at(f"{DAY} 10:00")).portfolios.names == ("spread", "lots")
+    issued = issue(own_desk, "eu", at(f"{DAY} 14:05"))
+    assert "change of units" in issued.warnings[0]
+    assert set(issued.tables["portfolios"]["portfolio"]) == {"spread"}
 
 
 def test_a_small_notional_stays_money_with_a_hint(desk):

@@ -16,8 +16,8 @@ from rvcast.pipeline.models.risk.correlation import Blend
 from rvcast.pipeline.models.risk.holdings import Holdings
 from rvcast.pipeline.models.risk.labels import STATUSES, Labels
 from rvcast.pipeline.models.risk.law import ReturnLaw
+from rvcast.pipeline.models.risk.past_outcomes import PastOutcomes
 from rvcast.pipeline.models.risk.predictors import CorrelationHistory, RiskPredictors
-from rvcast.pipeline.models.risk.probes import Probes
 from rvcast.pipeline.models.risk.tails import TAIL_SHAPE
 from rvcast.pipeline.models.risk.windows import Windows
 from rvcast.pipeline.models.spec import Spec
@@ -27,7 +27,7 @@ _SESSIONS_AT_ONCE = 32
 
 @dataclass(frozen=True, eq=False)
 class RiskParameters:
-    windows: Windows  # The W stretches of the day for which the rest was learned.
+    windows: Windows  # The W parts of the day for which the rest was learned.
     intercepts: Floats  # (W,) of log(1 + κ)
     tails: Floats  # (W, 3, 3)
     aggregation: Aggregation
@@ -112,7 +112,7 @@ class RiskLearner:
         self._history, self._horizons = history, horizons
         self._past = CorrelationHistory(history)
         self._lock = threading.Lock()
-        self._probes: dict[int, Probes] = {}
+        self._outcomes: dict[int, PastOutcomes] = {}
 
     def fit(self, hindcast: Hindcast) -> RiskParameters:
         """Learn from what followed adaptive's out-of-fold forecasts of past sessions."""
@@ -124,7 +124,7 @@ class RiskLearner:
         origins = Origins.at(history.sessions(slice(0, 1)), knots, self._horizons)
         windows = Windows.of(origins, history.slots, len(history.slots))
 
-        calibration = Calibration(self._probes_of(first, known, knots), mean, windows)
+        calibration = Calibration(self._outcomes_of(first, known, knots), mean, windows)
         correlation = self._past.before(np.array([known])).correlation[0]
         aggregation = Aggregation.of(history.sessions(slice(0, known)), correlation)
         intercepts = calibration.intercepts()
@@ -135,13 +135,15 @@ class RiskLearner:
         known = np.searchsorted(self._history.dates, dates)
         return RiskForecaster(parameters, self._past.before(known))
 
-    def _probes_of(self, first: int, known: int, knots: Ints) -> Probes:
-        """Return the probes of a range of sessions. Each session's are worked out only once."""
+    def _outcomes_of(self, first: int, known: int, knots: Ints) -> PastOutcomes:
+        """Return the test portfolios' outcomes in some sessions, each worked out only once."""
         starts = range(first - first % _SESSIONS_AT_ONCE, known, _SESSIONS_AT_ONCE)
         with self._lock:
-            for start in set(starts) - self._probes.keys():
+            for start in set(starts) - self._outcomes.keys():
                 days = self._history.sessions(slice(start, start + _SESSIONS_AT_ONCE))
                 past = self._past.before(start + np.arange(len(days)))
-                self._probes[start] = Probes.of(past, days, Origins.at(days, knots, self._horizons))
-        parts = [self._probes[start] for start in starts]
-        return Probes.joined(parts, slice(first - starts[0], known - starts[0]))
+                self._outcomes[start] = PastOutcomes.of(
+                    past, days, Origins.at(days, knots, self._horizons)
+                )
+        parts = [self._outcomes[start] for start in starts]
+        return PastOutcomes.joined(parts, slice(first - starts[0], known - starts[0]))

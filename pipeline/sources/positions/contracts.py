@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from rvcast.pipeline.sources.files.instruments.symbols import fold
 from rvcast.pipeline.sources.positions.entries import PositionEntry
-from rvcast.pipeline.sources.positions.market import Market
+from rvcast.pipeline.sources.positions.market import MarketState
 from rvcast.pipeline.workspace.settings import Book
 
 # Shares trade for 16 hours a day at most, and coins at weekends too.
@@ -51,7 +51,7 @@ def futures() -> dict[str, Future]:
     return found
 
 
-def lot_of(entry: PositionEntry, book: Book, market: Market) -> Lot | None:
+def lot_of(entry: PositionEntry, book: Book, market: MarketState) -> Lot | None:
     """Find an entry's contract, or None if it is not known for sure.
 
     The symbol as written comes before its instrument, since MES may be an alias of ES.
@@ -70,7 +70,7 @@ def lot_of(entry: PositionEntry, book: Book, market: Market) -> Lot | None:
 
 
 def _built_in(
-    name: str, future: Future, entry: PositionEntry, book: Book, market: Market
+    name: str, future: Future, entry: PositionEntry, book: Book, market: MarketState
 ) -> Lot | None:
     """Apply a built-in contract, unless the entry could be a share or a coin of the same ticker."""
     if (price := market.prices.get(entry.instrument)) is None:
@@ -100,7 +100,7 @@ def _built_in(
     return Lot(future.value, future.currency, False, remark=remark)
 
 
-def _is_book_of_futures(book: Book, market: Market) -> bool:
+def _is_book_of_futures(book: Book, market: MarketState) -> bool:
     """Tell whether a book keeps the hours of futures, or has nothing else, one of them for sure."""
     minutes = book.bars_per_session * book.bar_minutes
     if _LONGEST_DAY_OF_SHARES < minutes < 24 * 60 and len(book.weekdays) <= 5:

@@ -7,7 +7,7 @@ from rvcast.pipeline.models.risk.portfolios import Position
 from rvcast.pipeline.sources.positions.amounts import SHARED_SIGNS
 from rvcast.pipeline.sources.positions.contracts import Lot, lot_of
 from rvcast.pipeline.sources.positions.entries import Note, PositionEntry
-from rvcast.pipeline.sources.positions.market import Market
+from rvcast.pipeline.sources.positions.market import MarketState
 from rvcast.pipeline.sources.positions.sizes import Size, size_of
 from rvcast.pipeline.workspace.settings import Book
 
@@ -15,7 +15,7 @@ Rates = dict[str | None, float]
 
 
 def converted(
-    entries: list[PositionEntry], book: Book, market: Market, notes: list[Note]
+    entries: list[PositionEntry], book: Book, market: MarketState, notes: list[Note]
 ) -> tuple[list[Position], str | None]:
     """Return one portfolio's positions, and the currency that they have been converted into.
 

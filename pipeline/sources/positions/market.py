@@ -19,7 +19,7 @@ _SHIFT = 1.9
 
 
 def recent_sessions(grid: pl.DataFrame) -> pl.DataFrame:
-    """Keep the rows of a grid that `Market.of` reads: each instrument's last ones with a price."""
+    """Keep what `MarketState.of` reads of a grid: each instrument's last rows with a price."""
     traded = grid.filter(pl.col("last_price").is_finite())
     age = pl.col("session_date").rank("ordinal", descending=True).over("instrument")
     return traded.filter(age <= RECENT_SESSIONS)
@@ -34,7 +34,7 @@ def prices_at(session: pl.DataFrame, at: datetime) -> dict[str, float]:
 
 
 @dataclass(frozen=True, eq=False)
-class Market:
+class MarketState:
     """A book's prices at one time. An instrument that has none is absent from each mapping."""
 
     day: date = date.min

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from rvcast.pipeline.common.errors import UsageError
 from rvcast.pipeline.sources.positions.contracts import Lot, futures
 from rvcast.pipeline.sources.positions.entries import PositionEntry
-from rvcast.pipeline.sources.positions.market import Market
+from rvcast.pipeline.sources.positions.market import MarketState
 
 # A statement's prices are not today's, so two amounts agree if they are within this factor.
 _AGREES = 1.3
@@ -29,7 +29,7 @@ class Size(NamedTuple):
         return bool(self.lots or self.notional)
 
 
-def size_of(entry: PositionEntry, lot: Lot | None, market: Market, said: list[str]) -> Size:
+def size_of(entry: PositionEntry, lot: Lot | None, market: MarketState, said: list[str]) -> Size:
     """Find an entry's size, and add to `said` what was assumed. Raises UsageError if in doubt."""
     quantity, value, price = entry.quantity, entry.value, market.prices.get(entry.instrument)
     if quantity is None or (not quantity and entry.multiplier is None):

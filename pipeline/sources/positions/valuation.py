@@ -14,7 +14,7 @@ from rvcast.pipeline.sources.positions.currencies import converted
 from rvcast.pipeline.sources.positions.entries import Listed, Note, PositionEntry
 from rvcast.pipeline.sources.positions.expiry import Expiry, expiry_in
 from rvcast.pipeline.sources.positions.given import Amounts, given_entries
-from rvcast.pipeline.sources.positions.market import Market
+from rvcast.pipeline.sources.positions.market import MarketState
 from rvcast.pipeline.workspace.settings import Book
 from rvcast.pipeline.workspace.settings.values import did_you_mean
 
@@ -28,7 +28,7 @@ class Held:
     notes: list[str] = field(default_factory=list)
 
 
-def held_of(listed: Listed, book: Book, market: Market) -> Held:
+def held_of(listed: Listed, book: Book, market: MarketState) -> Held:
     """Value each portfolio, or leave it out whole. Every entry's instrument is in the book."""
     by_portfolio = defaultdict[str, list[PositionEntry]](list)
     for entry in listed.entries:
@@ -51,7 +51,11 @@ def held_of(listed: Listed, book: Book, market: Market) -> Held:
 
 
 def held_in_python(
-    notionals: Amounts | None, lots: Amounts | None, book: Book, market: Market, symbols: Symbols
+    notionals: Amounts | None,
+    lots: Amounts | None,
+    book: Book,
+    market: MarketState,
+    symbols: Symbols,
 ) -> Held:
     """Value positions that were given in Python. Raises UsageError if any cannot be used."""
     entries = given_entries(notionals, lots, symbols, book.instruments[0])
@@ -74,7 +78,7 @@ def unknown_instrument(name: str, instruments: Sequence[str]) -> str:
 class _Expiries:
     """Matches the expiries of positions to the contracts of the bars, however each is spelt."""
 
-    def __init__(self, book: Book, market: Market) -> None:
+    def __init__(self, book: Book, market: MarketState) -> None:
         self._book, self._market = book, market
         self.bars: dict[str, ContractBars] = {}
         self._known: dict[str, dict[str, Expiry | None]] = {}

@@ -25,7 +25,7 @@ def first_legs(count: int) -> Ints:
 
 
 @dataclass(frozen=True, eq=False)
-class Probes:
+class PastOutcomes:
     """S sessions, C origins in each, H horizons, n instruments and m pairs. R² is over ‖R‖."""
 
     span: Floats  # (S, C, H, n) and `calm` (S, C, n), as in `Blend`
