@@ -11,6 +11,7 @@ from pathlib import Path
 
 from rvcast.pipeline.serving.cron import covers
 from rvcast.pipeline.workspace.folder import Workspace
+from rvcast.pipeline.workspace.state import read_note, write_note
 
 Key = tuple[str, str | None]
 """A flow and a book. Ingest has no book."""
