@@ -38,30 +38,38 @@ def out_of_order(forecasts: pl.DataFrame) -> int:
     return len(rows.filter(pl.any_horizontal(falls)))
 
 
-def report(name: str) -> None:
+def backtest(name: str) -> rvcast.Backtest:
     book, bars = load(name)
     every = "1h" if book.bar == "1h" else "30m"
-    result = rvcast.backtest(bars, book, every, warm_up=WARM_UPS.get(name, 250), progress=False)
+    return rvcast.backtest(bars, book, every, warm_up=WARM_UPS.get(name, 250), progress=False)
+
+
+def report(name: str, result: rvcast.Backtest) -> None:
+    """Print a book's row of each model's table."""
     rows = {row["model"]: row for row in result.comparison().to_dicts()}
     own, paper = rows["adaptive"], rows["liouville"]
-    cells = summarise(result.scores.filter(model="adaptive"), "horizon", "time_of_day")[
-        "coverage90"
-    ]
+    thirds = summarise(result.scores.filter(model="adaptive"), "horizon", "time_of_day")
+    shorter = summarise(
+        result.scores.filter(pl.col("horizon") != "rest", model="liouville"), "model"
+    )
     print(
         f"| `{name}` | {own['sessions']:,} | {own['pinball_ratio']:.3f} | {own['qlike_ratio']:.3f} "
-        f"| {own['coverage90']:.1%} | {cells.min():.1%} to {cells.max():.1%} "
+        f"| {own['coverage90']:.1%} "
+        f"| {thirds['coverage90'].min():.1%} to {thirds['coverage90'].max():.1%} "
         f"| {own['above_q99']:.1%} | {own['log_score']:.3f} "
         f"| {min(rows[model]['log_score'] for model in BASELINES):.3f} |\n"
-        f"  liouville: pinball {paper['pinball_ratio']:.2f}, 90% band {paper['coverage90']:.0%}; "
-        f"har {rows['har']['pinball_ratio']:.2f}; garch {rows['garch']['pinball_ratio']:.2f}; "
-        f"p = {own['pinball_p']:.4f}; out of order: {out_of_order(result.forecasts)}",
+        f"| `{name}` | {paper['pinball_ratio']:.3f} | {paper['qlike_ratio']:.3f} "
+        f"| {paper['coverage90']:.1%} | {paper['above_q99']:.1%} "
+        f"| {shorter['coverage90'].item():.1%} "
+        f"| {rows['har']['pinball_ratio']:.2f} | {rows['garch']['pinball_ratio']:.2f} |\n"
+        f"  p = {own['pinball_p']:.4f}; out of order: {out_of_order(result.forecasts)}",
         flush=True,
     )
 
 
 def run(*names: str) -> None:
     for name in names or real_books():
-        report(name)
+        report(name, backtest(name))
 
 
 if __name__ == "__main__":

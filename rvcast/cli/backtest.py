@@ -91,6 +91,7 @@ def _on_dask(
 
 def show(workspace: "Workspace", name: str, scores: "pl.DataFrame", reference: str) -> None:
     from rvcast.pipeline.reporting.backtest_tables import describe_backtest
+    from rvcast.pipeline.reporting.comparison import pooled
     from rvcast.pipeline.reporting.left_out import describe_left_out, sessions_scored
     from rvcast.pipeline.store.reader import reading
     from rvcast.pipeline.store.scores import read_left_out
@@ -98,13 +99,10 @@ def show(workspace: "Workspace", name: str, scores: "pl.DataFrame", reference: s
     with reading(workspace.root) as reader:
         left_out = read_left_out(reader, name)
     simulated = " (simulated prices)" if workspace.settings.simulated else ""
-    scored = sessions_scored(scores["session_date"].unique().to_list(), left_out)
+    compared = pooled(scores, book := workspace.book(name), "rest")
+    scored = sessions_scored(compared["session_date"].unique().to_list(), left_out)
     console().print(f"{name}: {scored}{simulated}", style="bold")
-    compared = (
-        []
-        if scores.is_empty()
-        else describe_backtest(scores, workspace.book(name), reference=reference)
-    )
+    tables = [] if compared.is_empty() else describe_backtest(scores, book, reference=reference)
     details = "See the views scores, backtest_forecasts, baseline_forecasts and backtest_left_out."
-    print_parts([*compared, "", *describe_left_out(left_out), details])
+    print_parts([*tables, "", *describe_left_out(left_out), details])
     show_record(workspace, name)

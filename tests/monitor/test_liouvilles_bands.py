@@ -58,7 +58,7 @@ def test_the_model_page_shows_the_papers_m_beside_the_one_in_use(desk, client):
         query(desk, latest).row(0, named=True),
         table(get(client, "/model"), "activities"),
     )
-    assert [number(shown[1]), number(shown[5])] == pytest.approx(
+    assert [number(shown[1]), number(shown[3])] == pytest.approx(
         [fit["m"], fit["paper_m"]], abs=0.06
     )
     assert fit["m"] < fit["paper_m"]
