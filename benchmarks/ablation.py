@@ -44,6 +44,7 @@ MECHANISMS = {
         "the book's shape in an instrument's": ("adaptive.shape", {"book_sessions": 1e-6}),
         "smoothing the shape": ("adaptive.shape", {"smoother": (1,)}),
         "filling an outage in today's pace": ("adaptive.features", {"unobserved_weight": 0}),
+        "the floor after a broken peg": ("adaptive.features", {"break_pace": inf}),
         "knots near a session's ends": ("adaptive.knots", {"near_ends": (1,)}),
         "borrowing between knots": ("adaptive.regression", {"borrowed_share": 1e-6}),
         "more penalty on a short history": ("adaptive.regression", {"short_history": 0}),
@@ -62,7 +63,6 @@ MECHANISMS = {
         "each instrument's own scale": ("predictive", {"own_scales": False}),
         "m by the time of day": ("predictive", {"neighbour_weight": 1}),
         "m by instrument": ("predictive", {"book_sessions": ALWAYS}),
-        "forgetting old scores": ("predictive", {"half_life": ALWAYS}),
         "the least activity of a horizon": ("predictive", {"least_concentration": 0}),
     },
 }

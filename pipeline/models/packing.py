@@ -24,7 +24,7 @@ from rvcast.pipeline.models.risk.model import RiskForecaster, RiskParameters
 from rvcast.pipeline.models.risk.predictors import RiskPredictors
 from rvcast.pipeline.models.risk.windows import Windows
 
-MODEL_VERSION = 4
+MODEL_VERSION = 5
 """Raise this when a fit's fields or their meaning change. Older fits then stay as records, and
 their forecasts keep their own stored laws, but no new forecast is made from them."""
 

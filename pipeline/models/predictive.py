@@ -20,7 +20,6 @@ from rvcast.pipeline.models.predictive_score import ActivityScores
 
 # The jackknife leaves out every tenth week in turn, since errors run in spells.
 _JACKKNIFE_GROUPS, _JACKKNIFE_SESSIONS = 10, 5
-_HALF_LIVES_KEPT = 3  # Older sessions weigh too little to be worth scoring.
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +79,7 @@ class PredictiveLearner(PaperLearner):
 
     def _window(self, parameters: PaperParameters, known: int) -> _Window:
         history, c = self._history, self._spec.constants.predictive
-        rows = self._fitted_sessions(known)[-round(_HALF_LIVES_KEPT * c.half_life) :]
+        rows = self._fitted_sessions(known)[-c.sessions :]
         mu = parameters.daily.forecast(self.log_totals(known), rows, self._noise)
         expected = self._expected_shares(parameters, rows) * np.exp(mu)[:, None]
         observed = self._counted[rows]
@@ -98,8 +97,7 @@ class PredictiveLearner(PaperLearner):
         level = np.exp(np.log(sessions.surprises @ parts) @ kept / max(kept.sum(), 1))
         scaled, cells = sessions.squares * (parts / level), start.rho * parts
         scores = ActivityScores.of(scaled, sessions.observed, cells, start.daily.sigma, c)
-        ages = np.arange(len(kept))[::-1]
-        logs = scores.best(kept * 0.5 ** (ages / c.half_life), c.neighbour_weight)
+        logs = scores.best(kept, c.neighbour_weight)
         by_step = np.interp(np.arange(len(cells)), scores.knots, logs)
         return replace(
             start,

@@ -9,6 +9,7 @@ import pytest
 
 from rvcast.pipeline.market.events import Event
 from rvcast.pipeline.market.quality import Quality
+from rvcast.pipeline.models.adaptive.calendar import weekday
 from rvcast.pipeline.models.adaptive.curve import variance_curve
 from rvcast.pipeline.models.adaptive.drivers import explain
 from rvcast.pipeline.models.book import Learner, forecast
@@ -230,3 +231,24 @@ def test_a_broken_peg_shows_and_one_jump_does_not_last():
     jumped[-1, 28, 0] = 30 * returns[..., 0].std()
     assert 0.2 < mean_of(rows(grid_of(broken), 30), "adaptive") / (100**2 * usual) < 2
     assert mean_of(rows(grid_of(jumped), 30), "adaptive") < 10 * usual
+
+
+def test_a_weekly_release_that_no_calendar_lists_is_expected_on_its_weekday():
+    grid = grid_of(noise(11, 305))
+    wednesdays = weekday(grid.dates) == 2
+    grid.returns[wednesdays, 30:33] *= 4
+    made = predictions(grid, [30], last=5)[0]["adaptive"].prediction
+    half_hour, due = made.law.mean().reshape(5, 3, 2)[:, 1].mean(1), wednesdays[-5:]
+    # The half hour has 8.5 times the variance, and the one before it is ordinary.
+    assert half_hour[due].item() / half_hour[~due].mean() == pytest.approx(8.5, rel=0.3)
+    earlier = predictions(grid, [24], last=5)[0]["adaptive"].prediction.law.mean()
+    earlier = earlier.reshape(5, 3, 2)[:, 1].mean(1)
+    assert earlier[due].item() / earlier[~due].mean() == pytest.approx(1, abs=0.25)
+
+
+def test_the_bands_follow_a_market_that_has_become_harder_to_forecast():
+    returns, rng = noise(12, 700), np.random.default_rng(12)
+    returns[500:] *= np.exp(rng.normal(0, 0.4, (200, 1, 2)))
+    made, _, today = predictions(grid_of(returns), [0], last=100)
+    quantiles, actual = made["adaptive"].prediction.quantiles[:, :, 0], (today.returns**2).sum(1)
+    assert ((quantiles[1] < actual) & (actual < quantiles[-2])).mean() > 0.75

@@ -34,21 +34,17 @@ class Features:
     of_book: Floats  # (B, 1, n) each series' weight in the book's averages
     expected: Floats  # (B, H, n) each horizon's variance by the daily predictors, events apart
     log_zero: Floats  # (B, H, n) the log chance of no move, were the horizon's steps independent
+    log_sustained: Floats
+    """The log (B, n) of the recent variance over its usual level, if many steps show it.
+
+    It comes from the slow mean of the roots of the returns' sizes, which one jump hardly moves.
+    That mean's prior steps make it about half of a very high pace.
+    """
 
     @property
     def log_base(self) -> Floats:
         """The log of `expected`, given that the price moves: what the regression corrects."""
         return np.asarray(np.log(self.expected / -np.expm1(self.log_zero)))
-
-    @property
-    def log_sustained(self) -> Floats:
-        """The log (B, n) of the recent variance over its usual level, if many steps show it.
-
-        It comes from the slow mean of the roots of the returns' sizes, which one jump hardly moves.
-        That mean's prior steps make it about half of a very high pace.
-        """
-        size, steady = (self.names.index(name) for name in ("size_slow", "steady_slow"))
-        return np.asarray(self.values[..., size] + self.values[..., steady])
 
 
 def features(
@@ -59,8 +55,8 @@ def features(
     daily = np.moveaxis(before.daily[origins.session], -1, 0)
     expected, found = _windows(before, today, origins, variance, c)
     found |= dict(zip(before.daily_names, daily, strict=True))
-    found |= _activity(before, today, origins, bar_minutes, c)
-    found |= _path(before, today, origins, variance, c)
+    activity, log_sustained = _activity(before, today, origins, bar_minutes, c)
+    found |= activity | _path(before, today, origins, variance, c)
     declared = columns_of(c.inputs, expected.shape[1])
     found = {name: x if declared[name].on else np.zeros_like(x) for name, x in found.items()}
 
@@ -71,7 +67,9 @@ def features(
     values = np.stack([found[name] for name in declared], axis=-1)
     values[..., [not it.on for it in declared.values()]] = 0
     log_zero = origins.ahead(running_sum(np.log(before.zero_rate[:, today.slots])))
-    return Features(list(declared), list(declared.values()), values, of_book, expected, log_zero)
+    return Features(
+        list(declared), list(declared.values()), values, of_book, expected, log_zero, log_sustained
+    )
 
 
 def columns_of(inputs: tuple[Input, ...], horizons: int) -> dict[str, Input]:
@@ -83,11 +81,10 @@ def columns_of(inputs: tuple[Input, ...], horizons: int) -> dict[str, Input]:
 def _derived(
     found: dict[str, Floats], names: Iterable[str], of_book: Floats, bend: float
 ) -> dict[str, Floats]:
-    """Give the inputs that are functions of others: `book_x` and `bent_x` of x, and products."""
+    """Give the inputs that are functions of others: `book_x` and `bent_x` of x."""
     pace = sum(found[f"size_{speed}"] + found[f"fine_{speed}"] / 2 for speed in _SPEEDS) / 3
     straight = found | {"pace": pace, "pace_long": pace - found["level_250"]}
-    calm = np.tanh(found["level_250"])
-    derived = {"pace_when_calm": np.tanh(pace) * calm, "move_when_calm": found["move"] * calm}
+    derived = {}
     for name in names:
         kind, _, of = name.partition("_")
         if kind == "book":
@@ -117,8 +114,8 @@ def _windows(
 
 def _activity(
     before: DailyPredictors, today: Grid, origins: Origins, bar_minutes: int, c: FeatureConstants
-) -> dict[str, Floats]:
-    """Give the logs of exponentially weighted means of today's activity, over its usual level."""
+) -> tuple[dict[str, Floats], Floats]:
+    """Give the logs of weighted means of today's activity over the usual, and `log_sustained`."""
     events = before.event_multiplier[:, today.slots, :, None]
     size = before.size[:, today.slots, :, None] * events
     volume = before.volume[:, today.slots, :, None] * events
@@ -137,7 +134,7 @@ def _activity(
     parts = [np.ones_like(own), signed, own, np.sqrt(own), extras, own * given]
     channels = np.concatenate(parts, axis=-1)
 
-    found = {}
+    found, roots = {}, {}
     filler, advising = np.ones(origins.seen.shape), origins.so_far(today.advising().astype(float))
     for name, half_life in zip(_SPEEDS[::-1], c.half_lives[::-1], strict=True):
         growth = 2 ** (np.arange(len(today.slots) + 1) * bar_minutes / half_life)
@@ -149,8 +146,7 @@ def _activity(
         mean = (sums[..., 2] + c.prior_steps + (prior - c.prior_steps) * filler) / count
         found[f"size_{name}"] = 2 * np.log(mean)
         root = sums[..., 3] / _MEAN_ROOT + c.prior_steps + (prior - c.prior_steps) * np.sqrt(filler)
-        root, filler = root / count, mean
-        found[f"steady_{name}"] = 2 * np.log(root**2 / mean)
+        roots[name], filler = root / count, mean
         found[f"drift_{name}"] = squash(sums[..., 1] / np.sqrt(count * mean))
         # Twice the log of a size is the log of a variance. Volume is on that scale already.
         beyond = np.log(
@@ -159,7 +155,7 @@ def _activity(
         beyond *= advising  # An input that has been dropped loses its say over earlier steps too.
         for column, extra in enumerate(("fine", "ranges", "volume")):
             found[f"{extra}_{name}"] = beyond[..., column]
-    return found
+    return found, 4 * np.log(roots["slow"])
 
 
 def _path(

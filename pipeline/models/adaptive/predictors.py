@@ -27,8 +27,6 @@ WEEK, MONTH, QUARTER = 5, 22, 66  # In sessions.
 
 # Each of these inputs is a summary's mean over a few sessions, less its mean over more.
 _CHANGES = (
-    ("jumpiness", 1, QUARTER),
-    ("jumpiness", MONTH, MEMORY),
     ("late", 1, QUARTER),
     ("fine", 1, MONTH),
     ("fine", WEEK, MONTH),
@@ -93,7 +91,6 @@ class LaggedStatistics:
 
         late = mean_of_given(relative[:, -max(self._steps // 4, 1) :], 1)
         summaries = {
-            "jumpiness": levels.log_rv - 2 * levels.log_size,
             "late": np.log(late + self._constants.shape.least),
             "fine": 2 * log_of_positive(intrabar[..., 0]),
             "ranges": 2 * log_of_positive(intrabar[..., 1]),

@@ -40,10 +40,6 @@ INPUTS = (
     Input("size_slow", "pace", "pace", prior=0.25, widens=True),
     Input("size_day", "pace", "pace", prior=0.2, widens=True),
     Input("accrued", "pace", "pace"),
-    # Steady activity persists more than the same amount in a few bursts.
-    Input("steady_fast", "pace", "steadiness"),
-    Input("steady_slow", "pace", "steadiness"),
-    Input("steady_day", "pace", "steadiness", widens=True),
     Input("drift_fast", "pace", "drift"),
     Input("drift_slow", "pace", "drift"),
     Input("drift_day", "pace", "drift"),
@@ -79,8 +75,6 @@ INPUTS = (
     Input("return_1", "recent_days", "past returns"),
     Input("return_5", "recent_days", "past returns"),
     Input("return_22", "recent_days", "past returns"),
-    Input("jumpiness_1", "recent_days", "past jumps"),
-    Input("jumpiness_22", "recent_days", "past jumps", widens=True),
     Input("late_1", "recent_days", "yesterday's last quarter", prior=0.1),
     # How the shape of like days differs from the usual one, over today so far and over a horizon.
     Input("week_behind", "recent_days", "recent shapes"),
@@ -119,6 +113,4 @@ INPUTS = (
     Input("bent_level_250", "recent_days", "bends"),
     Input("bent_return_1", "recent_days", "bends"),
     Input("bent_return_5", "recent_days", "bends"),
-    Input("pace_when_calm", "pace", "products with the year's level"),
-    Input("move_when_calm", "pace", "products with the year's level"),
 )

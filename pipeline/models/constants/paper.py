@@ -47,9 +47,8 @@ class PredictiveConstants:
     """The parts of a session after which T is chosen. They are close where T changes fastest."""
     neighbour_weight: float = 0.3
     """The weight of the scores at the next such time. A single instrument's open has none."""
-    half_life: float = 150.0
-    """A score loses half its weight in this many sessions, so the bands follow the market. A
-    shorter life gains little, and makes m noisier."""
+    sessions: int = 450
+    """T is chosen on the last so many, nearly two years. Weighting recent ones gained nothing."""
     least_activity: float = 0.5
     """The smallest mean m that is tried: that of a session with one Gaussian return."""
     least_concentration: float = 0.25
