@@ -18,7 +18,7 @@ from benchmarks.accuracy import WARM_UPS, load, real_books
 from rvcast.api import views
 from rvcast.api.bars import bars_of
 from rvcast.api.measures import grid_of
-from rvcast.pipeline.evaluation.plan import Plan, Schedule, plan_backtest
+from rvcast.pipeline.evaluation.plan import BacktestPlan, Schedule, plan_backtest
 from rvcast.pipeline.evaluation.scores import log_score
 from rvcast.pipeline.models.adaptive.learner import AdaptiveLearner
 from rvcast.pipeline.models.constants import CONSTANTS, Constants
@@ -90,7 +90,7 @@ def variants() -> Iterator[tuple[str, str, Constants]]:
             yield model, name, changed(CONSTANTS, path, values)
 
 
-def plan_of(name: str) -> Plan:
+def plan_of(name: str) -> BacktestPlan:
     book, bars = load(name, MOST_INSTRUMENTS)
     rows, findings = grid_of(bars_of(bars, book, {}), book)
     dates = rows["session_date"].unique().sort()[-MOST_SESSIONS:]
@@ -101,7 +101,7 @@ def plan_of(name: str) -> Plan:
     return plan_backtest(rows, findings, name, book, scheduled, schedule)
 
 
-def losses(plan: Plan, model: str, constants: Constants) -> np.ndarray:
+def losses(plan: BacktestPlan, model: str, constants: Constants) -> np.ndarray:
     """Give the means of LOSSES: pinball to the close and over the other horizons, and so on."""
     learners, found = {}, []
     for block in plan.blocks:
@@ -125,7 +125,7 @@ def losses(plan: Plan, model: str, constants: Constants) -> np.ndarray:
     return np.array([np.nanmean(np.concatenate(loss)) for loss in zip(*found, strict=True)])
 
 
-def table(plans: dict[str, Plan]) -> Iterator[str]:
+def table(plans: dict[str, BacktestPlan]) -> Iterator[str]:
     """Yield rows of the mean rise in each loss, and of the book whose pinball loss rises most."""
     whole = {m: np.array([losses(it, m, CONSTANTS) for it in plans.values()]) for m in LEARNERS}
     yield f"| Model | Without | {' | '.join(LOSSES)} | most on one book |"

@@ -10,8 +10,8 @@ from distributed import KilledWorker
 from prefect_dask.task_runners import DaskTaskRunner
 
 from rvcast.pipeline.common.errors import RvcastError
-from rvcast.pipeline.evaluation.plan import Plan
-from rvcast.pipeline.evaluation.walk_forward import Result, walk_forward
+from rvcast.pipeline.evaluation.plan import BacktestPlan
+from rvcast.pipeline.evaluation.walk_forward import BacktestRows, walk_forward
 
 # There are more parts than workers, so that losing a worker loses little, but not many more, since
 # each part derives its features from the history afresh.
@@ -19,7 +19,7 @@ _PARTS_PER_THREAD = 2
 _WAIT_SECONDS = 60
 
 
-def run_on_dask(plans: Sequence[Plan], cluster: str) -> dict[str, list[Result]]:
+def run_on_dask(plans: Sequence[BacktestPlan], cluster: str) -> dict[str, list[BacktestRows]]:
     """Give each book's results in order of date. The work of a worker that dies is run again."""
     try:
         with _runner(cluster) as runner:

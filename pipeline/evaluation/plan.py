@@ -85,7 +85,7 @@ class Block:
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class BacktestPlan:
     """One book's backtest, or a stretch of it."""
 
     book: str
@@ -119,7 +119,7 @@ def plan_backtest(
     scheduled: Sequence[ScheduledEvent],
     schedule: Schedule,
     portfolios: Portfolios | None = None,
-) -> Plan:
+) -> BacktestPlan:
     """Plan to forecast each session with bars after the warm-up: none was known to be faulty."""
     schedule.check(book)
     by_date = {
@@ -154,7 +154,7 @@ def plan_backtest(
     verdicts = session_verdicts(rows, [session.date for session in later], book.series)
     beyond = PastTheClose.of(rows, book, scheduled, max(by_date))
     prices = beyond.prices if beyond else ContinuousSeries.of(rows)
-    return Plan(name, eras, blocks, verdicts, prices, beyond, portfolios)
+    return BacktestPlan(name, eras, blocks, verdicts, prices, beyond, portfolios)
 
 
 def _batches(

@@ -16,13 +16,13 @@ from rvcast.pipeline.common.errors import RvcastError
 from rvcast.pipeline.evaluation.baselines import FEWEST_SESSIONS, Baselines, Normal
 from rvcast.pipeline.evaluation.later_baselines import LaterBaselines
 from rvcast.pipeline.evaluation.left_out import count_unscored, explain_unscored
-from rvcast.pipeline.evaluation.plan import Block, Days, Era, Plan
+from rvcast.pipeline.evaluation.plan import BacktestPlan, Block, Days, Era
 from rvcast.pipeline.evaluation.risk_outcomes import RiskRecord
 from rvcast.pipeline.evaluation.scores import KEY, log_score, score, time_of_day
 from rvcast.pipeline.market.grid import Grid
 from rvcast.pipeline.models.book import (
     FIT_ERRORS,
-    Forecast,
+    GroupForecast,
     Learner,
     Parameters,
     forecast,
@@ -47,7 +47,7 @@ _FOR_SCORING = ("step", "steps", "has_baseline", "log_score")
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class BacktestRows:
     """A backtest's rows, for the views that show it."""
 
     forecasts: pl.DataFrame  # Of `backtest_forecasts`, with the date of each one's refit.
@@ -65,11 +65,11 @@ class Result:
 
 
 def walk_forward(
-    plan: Plan,
+    plan: BacktestPlan,
     on_progress: Callable[[int], None] = lambda blocks: None,
     threads: int = _THREADS,
     keep_scored: bool = False,
-) -> Result:
+) -> BacktestRows:
     """Forecast every block. Models and baselines are scored on every outcome that is known."""
     walks = {
         number: _Walk(plan, plan.eras[number], [b for b in plan.blocks if b.era == number])
@@ -79,7 +79,7 @@ def walk_forward(
     for _, group in groupby(plan.blocks, lambda block: block.era):
         alike = list(group)
         runs += [alike[i : i + _BLOCKS_AT_ONCE] for i in range(0, len(alike), _BLOCKS_AT_ONCE)]
-    results: list[Result] = []
+    results: list[BacktestRows] = []
     # Blocks are independent, and NumPy lets go of the interpreter's lock. The matrices are too
     # small for BLAS's own threads to do anything but compete with these.
     with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as pool:
@@ -89,14 +89,14 @@ def walk_forward(
                 on_progress(sum(map(len, runs[: len(results)])))
         finally:
             pool.shutdown(cancel_futures=True)
-    result = Result.joined(results)
+    result = BacktestRows.joined(results)
     return replace(result, left_out=explain_unscored(result.left_out, plan.verdicts))
 
 
 class _Walk:
     """The learner and the baselines for one set of a book's hours."""
 
-    def __init__(self, plan: Plan, era: Era, blocks: list[Block]) -> None:
+    def __init__(self, plan: BacktestPlan, era: Era, blocks: list[Block]) -> None:
         self._portfolios, self._prices = plan.portfolios, plan.prices
         self._spec = spec = era.spec
         self._learner = Learner(era.history, spec, era.events, beyond := plan.beyond)
@@ -122,7 +122,7 @@ class _Walk:
             if beyond
         }
 
-    def over(self, blocks: list[Block], keep_scored: bool) -> Result:
+    def over(self, blocks: list[Block], keep_scored: bool) -> BacktestRows:
         """Refit for each block, forecast its sessions, and score them."""
         parts: list[Columns] = []
         record = RiskRecord(self._spec, self._portfolios, self._prices)
@@ -156,10 +156,10 @@ class _Walk:
         rows = rows.filter(issued | pl.col("has_baseline")).drop(_FOR_SCORING)
         kept = scored if keep_scored else pl.DataFrame()
         own, others = rows.filter(issued), rows.filter(~issued)
-        return Result(own, others, score(scored), *record.tables(), counts, kept)
+        return BacktestRows(own, others, score(scored), *record.tables(), counts, kept)
 
     def _past_close(
-        self, made: Forecast, within: Columns, days: Days, refit: np.datetime64
+        self, made: GroupForecast, within: Columns, days: Days, refit: np.datetime64
     ) -> list[Columns]:
         """Give the columns of adaptive's horizons past the close, and then the baselines'."""
         assert made.ahead is not None
@@ -210,7 +210,7 @@ def _on_steps(history: Grid, slots: Ints) -> Grid:
     return replace(history, slots=slots, returns=returns, quality=quality, seen=seen, sound=sound)
 
 
-def _columns(made: Forecast, days: Days, has_baseline: Flags) -> Columns:
+def _columns(made: GroupForecast, days: Days, has_baseline: Flags) -> Columns:
     """Give a forecast's columns, with those that scoring it needs."""
     columns = forecast_columns(made, days.grid, days.times.ravel(), days.ends)
     counts = has_baseline[made.columns]

@@ -75,7 +75,7 @@ class LiouvilleCopula(Density):
         return result[()]
 
     def pdf(self, u: Values) -> Floats:
-        """Give the density."""
+        """Give the copula's density at points u of the unit cube."""
         return np.exp(self.logpdf(u))
 
     def kendall_tau(self, i: int | str = 0, j: int | str = 1) -> float:

@@ -40,14 +40,14 @@ class Distribution(Density):
 
     @abstractmethod
     def var(self) -> Floats:
-        """Give the variance."""
+        """Give the variance of each margin of the law."""
 
     @abstractmethod
     def quantile(self, levels: ArrayLike) -> Floats:
         """Give the quantiles at these levels, which are the first axes of the result."""
 
     def std(self) -> Floats:
-        """Give the standard deviation."""
+        """Give the standard deviation of each margin of the law."""
         return np.sqrt(self.var())
 
     def ppf(self, levels: ArrayLike) -> Floats:
@@ -59,7 +59,7 @@ class Distribution(Density):
         return self.quantile(1 - np.asarray(levels, dtype=float))
 
     def median(self) -> Floats:
-        """Give the median."""
+        """Give the median of each margin of the law."""
         return self.quantile(0.5)
 
     def interval(self, confidence: ArrayLike) -> tuple[Floats, Floats]:

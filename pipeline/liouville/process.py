@@ -202,8 +202,8 @@ def _clocks(time_change: Any, labels: Labels, n: int) -> list[Clock]:
             readings = np.append(0, np.cumsum(positive(given, "time_change", or_zero=True)))
             readings /= positive(readings[-1], "The sum of a clock's increments")
             clock = partial(np.interp, xp=np.linspace(0, 1, len(readings)), fp=readings)
-        probe = np.asarray(clock(np.linspace(0, 1, 257)), dtype=float)
-        if not (np.allclose(probe[[0, -1]], [0, 1], 0, 1e-14) and (np.diff(probe) >= 0).all()):
+        sampled = np.asarray(clock(np.linspace(0, 1, 257)), dtype=float)
+        if not (np.allclose(sampled[[0, -1]], [0, 1], 0, 1e-14) and (np.diff(sampled) >= 0).all()):
             raise ValueError("Each clock in time_change must rise from 0 at time 0 to 1 at time 1.")
         clocks.append(clock)
     return clocks

@@ -42,7 +42,7 @@ class Parameters:
 
 
 @dataclass(frozen=True, eq=False)
-class Forecast:
+class GroupForecast:
     """One model's prediction for one group of series, at B origins."""
 
     model: str
@@ -54,7 +54,7 @@ class Forecast:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class BookFit:
     """All that is needed to forecast some sessions, each from what was known before its open."""
 
     paper: list[PaperForecaster]
@@ -106,7 +106,7 @@ class Learner:
                 [it.fit(hindcast) for it, hindcast in zip(self.ahead, hindcasts, strict=False)],
             )
 
-    def fit_for(self, parameters: Parameters, dates: Dates) -> Fit:
+    def fit_for(self, parameters: Parameters, dates: Dates) -> BookFit:
         """Join parameters with what the history says before each of these dates."""
         paper = zip(self.paper, parameters.paper, strict=True)
         adaptive = zip(self.adaptive, parameters.adaptive, strict=True)
@@ -115,7 +115,7 @@ class Learner:
             self.risk.forecaster(parameters.risk, dates),
             self.history.dates.searchsorted(dates),
         )
-        return Fit(
+        return BookFit(
             [it.forecaster(own, dates) for it, own in paper],
             [it.forecaster(own, dates) for it, own in adaptive],
             risk,
@@ -124,7 +124,7 @@ class Learner:
         )
 
 
-def forecast(fit: Fit, spec: Spec, today: Grid, steps: Ints) -> Iterator[Forecast]:
+def forecast(fit: BookFit, spec: Spec, today: Grid, steps: Ints) -> Iterator[GroupForecast]:
     """Condition on each session of `today` as it stood after each of these numbers of steps."""
     for number, columns in enumerate(spec.groups):
         group, paper, adaptive = today.series(columns), fit.paper[number], fit.adaptive[number]
@@ -137,11 +137,11 @@ def forecast(fit: Fit, spec: Spec, today: Grid, steps: Ints) -> Iterator[Forecas
         ahead = None
         if fit.ahead:
             ahead = fit.ahead[number].predict(adaptive.predictors, group, origins, first)
-        yield Forecast("adaptive", columns, origins, first, young, ahead)
-        yield Forecast("liouville", columns, origins, second, young)
+        yield GroupForecast("adaptive", columns, origins, first, young, ahead)
+        yield GroupForecast("liouville", columns, origins, second, young)
 
 
-def forecast_risk(fit: Fit, today: Grid, first: Forecast) -> RiskForecast:
+def forecast_risk(fit: BookFit, today: Grid, first: GroupForecast) -> RiskForecast:
     """Join the variances of the first of `forecast`, adaptive's of the instruments, into risk."""
     mean = first.prediction.law.mean().reshape(*first.origins.end.shape, -1)
     within = fit.risk.forecast(today.series(first.columns), first.origins, mean, first.young)

@@ -14,7 +14,7 @@ from rvcast.pipeline.models.adaptive.curve import variance_curve
 from rvcast.pipeline.models.adaptive.drivers import explain
 from rvcast.pipeline.models.adaptive.forecaster import AdaptiveForecaster, AdaptivePrediction
 from rvcast.pipeline.models.adaptive.law import CopulaLaw
-from rvcast.pipeline.models.book import Fit, Forecast, forecast, forecast_risk
+from rvcast.pipeline.models.book import BookFit, GroupForecast, forecast, forecast_risk
 from rvcast.pipeline.models.constants.inputs import DRIVERS
 from rvcast.pipeline.models.forecast_rows import forecast_columns, later_columns, to_frame
 from rvcast.pipeline.models.law_codec import law_to_json
@@ -42,7 +42,7 @@ _CURVES = pl.Schema(
 
 
 def condition(
-    fit: Fit,
+    fit: BookFit,
     spec: Spec,
     today: Grid,
     session: Session,
@@ -118,7 +118,7 @@ def _correlations(law: Law, rows: Sequence[int]) -> list[list[float] | None]:
 
 
 def _curves(
-    forecaster: AdaptiveForecaster, made: Forecast, spec: Spec, today: Grid, session: Session
+    forecaster: AdaptiveForecaster, made: GroupForecast, spec: Spec, today: Grid, session: Session
 ) -> list[tuple[object, ...]]:
     """Give each series' steps to come, their expected variances, and the forecast's drivers."""
     prediction, origins = made.prediction, made.origins

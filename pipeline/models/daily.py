@@ -135,7 +135,7 @@ def whittle(y: Floats) -> float:
     return low if slope(low) >= 0 else high if slope(high) <= 0 else float(brentq(slope, low, high))
 
 
-class Regression(NamedTuple):
+class LeastSquaresProblem(NamedTuple):
     """A least-squares problem with a ridge toward `prior`, whose weight is nothing when long."""
 
     x: Floats  # (coefficients, rows)
@@ -188,7 +188,7 @@ def _fit_heterogeneous(y: Floats, excess: Floats | None) -> DailyModel:
     return rebuild("har", beta.tolist(), sigma, y)
 
 
-def har_regression(y: Floats, excess: Floats | None) -> Regression:
+def har_regression(y: Floats, excess: Floats | None) -> LeastSquaresProblem:
     """Regress centred y on its lags. Sessions without a month before them fade with the prior."""
     longest, share, centred = HAR_LAGS[-1], _prior_share(len(y)), y - y.mean()
     first = 1 if share else longest
@@ -202,17 +202,17 @@ def har_regression(y: Floats, excess: Floats | None) -> Regression:
     x[:, :early] *= math.sqrt(share)
     target[:early] *= math.sqrt(share)
     prior = np.array(PAPER.har_prior[: len(x)])
-    return Regression(x, target, prior, len(y), len(target) - early * (1 - share))
+    return LeastSquaresProblem(x, target, prior, len(y), len(target) - early * (1 - share))
 
 
-def arfima_regression(y: Floats, d: float) -> Regression:
+def arfima_regression(y: Floats, d: float) -> LeastSquaresProblem:
     """Regress (1 − L)^d of centred y on its own lags."""
     order = min(PAPER.most_ar_lags, len(y) // PAPER.sessions_per_ar_lag)
     filtered = np.convolve(y - y.mean(), _fractional_filter(d))[: len(y)]
     x = np.array([filtered[order - k : -k] for k in range(1, order + 1)])
     rows = len(y) - order
     mean_and_d = 2 - _prior_share(len(y))
-    return Regression(
+    return LeastSquaresProblem(
         x.reshape(order, rows), filtered[order:], np.zeros(order), len(y), rows, mean_and_d
     )
 

@@ -64,7 +64,9 @@ def infer(kind: str, dates: Dates, y: Floats, noise: Floats | None = None) -> In
     return Inference(found, _diagnostics(results.resid.to_numpy()[: len(problem.target)]), results)
 
 
-def _least_squares(problem: daily.Regression, centre: float, names: list[str], dates: Dates) -> Any:
+def _least_squares(
+    problem: daily.LeastSquaresProblem, centre: float, names: list[str], dates: Dates
+) -> Any:
     """Fit a regression of centred values in the series' own terms.
 
     A short history's prior enters as one more row for each coefficient, which is Theil and

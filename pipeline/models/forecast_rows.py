@@ -13,7 +13,7 @@ from rvcast.pipeline.market.grid import Grid
 from rvcast.pipeline.market.outcomes import outcome
 from rvcast.pipeline.market.quality import Quality
 from rvcast.pipeline.models.ahead.forecaster import AheadForecast
-from rvcast.pipeline.models.book import Forecast
+from rvcast.pipeline.models.book import GroupForecast
 from rvcast.pipeline.models.origins import Origins
 from rvcast.pipeline.models.prediction import LEVELS
 from rvcast.pipeline.models.spec import Spec
@@ -41,7 +41,9 @@ def outcomes(today: Grid, origins: Origins) -> Floats:
     return outcome(returns, quality, today.sound.ravel(), rows, after, last)
 
 
-def forecast_columns(forecast: Forecast, today: Grid, checkpoints: Ints, ends: Ints) -> Columns:
+def forecast_columns(
+    forecast: GroupForecast, today: Grid, checkpoints: Ints, ends: Ints
+) -> Columns:
     """Give the columns of `forecasts`, but for who issued them, in the shape (B, H + 1, n).
 
     `checkpoints` (B,) and the ends of the steps (S, K) are instants in microseconds.

@@ -16,7 +16,7 @@ from rvcast.pipeline.models.adaptive.regression import Regression
 from rvcast.pipeline.models.ahead.forecaster import AheadForecaster, AheadParameters
 from rvcast.pipeline.models.ahead.predictors import AheadPredictors
 from rvcast.pipeline.models.ahead.returns import LaterReturns
-from rvcast.pipeline.models.book import Fit
+from rvcast.pipeline.models.book import BookFit
 from rvcast.pipeline.models.daily import DailyModel
 from rvcast.pipeline.models.paper import PaperForecaster, PaperParameters
 from rvcast.pipeline.models.risk.aggregation import Aggregation
@@ -31,7 +31,7 @@ their forecasts keep their own stored laws, but no new forecast is made from the
 _KINDS: dict[str, type] = {
     kind.__name__: kind
     for kind in (
-        *(Fit, DailyModel, PaperForecaster, PaperParameters),
+        *(BookFit, DailyModel, PaperForecaster, PaperParameters),
         *(AdaptiveForecaster, AdaptiveParameters, Dispersion, DailyPredictors, Regression),
         *(RiskForecaster, RiskParameters, RiskPredictors, Aggregation, Windows),
         *(AheadForecaster, AheadParameters, AheadPredictors, LaterReturns),
@@ -39,7 +39,7 @@ _KINDS: dict[str, type] = {
 }
 
 
-def pack(fit: Fit) -> bytes:
+def pack(fit: BookFit) -> bytes:
     data = bytearray()
 
     def outline(value: Any) -> Any:
@@ -57,7 +57,7 @@ def pack(fit: Fit) -> bytes:
     return header + b"\n" + data
 
 
-def unpack(packed: bytes) -> Fit:
+def unpack(packed: bytes) -> BookFit:
     header, _, data = packed.partition(b"\n")
 
     def rebuild(value: Any) -> Any:
@@ -68,5 +68,5 @@ def unpack(packed: bytes) -> Fit:
                 return np.frombuffer(data, dtype, int(np.prod(shape)), start).reshape(shape)
         return [rebuild(item) for item in value] if isinstance(value, list) else value
 
-    fit: Fit = rebuild(json.loads(header))
+    fit: BookFit = rebuild(json.loads(header))
     return fit

@@ -11,7 +11,7 @@ from rvcast.pipeline.models.adaptive import drivers
 from rvcast.pipeline.models.adaptive.forecaster import AdaptiveForecaster
 from rvcast.pipeline.models.adaptive.learner import AdaptiveLearner
 from rvcast.pipeline.models.adaptive.margins import Margins
-from rvcast.pipeline.models.book import Fit, Learner
+from rvcast.pipeline.models.book import BookFit, Learner
 from rvcast.pipeline.models.constants.inputs import DRIVERS
 from rvcast.pipeline.models.daily_inference import infer
 from rvcast.pipeline.models.history import LONG_MEMORY, MEMORY, window
@@ -19,7 +19,7 @@ from rvcast.pipeline.models.history import LONG_MEMORY, MEMORY, window
 Row = dict[str, Any]
 
 
-def estimates(learner: Learner, fit: Fit) -> Row:
+def estimates(learner: Learner, fit: BookFit) -> Row:
     """Describe the parameters of a fit on the learner's whole history."""
     spec, parameters = learner.spec, [forecaster.parameters for forecaster in fit.paper]
     inference = infer(spec.daily_model, *learner.paper[0].daily_series())
@@ -51,7 +51,7 @@ def estimates(learner: Learner, fit: Fit) -> Row:
     }
 
 
-def expectations(learner: Learner, fit: Fit, day: date) -> Row:
+def expectations(learner: Learner, fit: BookFit, day: date) -> Row:
     """Describe what a fit expects of the session that it serves."""
     parts = [
         np.concatenate(part) for part in zip(*map(_shape_and_bands, fit.adaptive), strict=True)
@@ -82,7 +82,7 @@ def activities(row: Mapping[str, Any]) -> list[Row]:
     ]
 
 
-def _predictive_series(learner: Learner, fit: Fit) -> list[Row]:
+def _predictive_series(learner: Learner, fit: BookFit) -> list[Row]:
     """Give each series' m as it is in use, on average and at three times of day, and its scale."""
     found = []
     for columns, own, forecaster in zip(learner.spec.groups, learner.paper, fit.paper, strict=True):

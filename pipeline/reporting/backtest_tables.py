@@ -13,7 +13,7 @@ from rvcast.pipeline.reporting.comparison import (
     summarise,
     verdict,
 )
-from rvcast.pipeline.reporting.fit_tables import Part, Table
+from rvcast.pipeline.reporting.fit_tables import Part, TextTable
 from rvcast.pipeline.workspace.settings import Book
 from rvcast.pipeline.workspace.settings.horizons import REST, Horizon
 
@@ -56,7 +56,7 @@ def describe_backtest(
     parts: list[Part] = [
         f"Variance {Horizon(horizon).span}. Pinball and QLIKE are ratios to {reference}; lower is "
         f"better. The p-values are by {_LOSS_NAMES[loss]}.",
-        Table(("model", *columns), models),
+        TextTable(("model", *columns), models),
         _bands(scores, book, series),
         verdict(comparison, book.model_for(horizon), reference, horizon),
     ]
@@ -80,11 +80,11 @@ def _past_close(scores: pl.DataFrame, book: Book, series: str | None) -> list[Pa
         return []
     return [
         f"\nVariance past the close, by adaptive, against {REFERENCE}. Tests allow for overlap.",
-        Table(("horizon", "sessions", *_PAST_CLOSE), lines),
+        TextTable(("horizon", "sessions", *_PAST_CLOSE), lines),
     ]
 
 
-def _bands(scores: pl.DataFrame, book: Book, series: str | None) -> Table:
+def _bands(scores: pl.DataFrame, book: Book, series: str | None) -> TextTable:
     """Tabulate the primary model's coverage within the session, by horizon and by third of it."""
     scores = scores.filter(model=book.primary_model)
     groups = {name: pooled(scores, book, name, series) for name in (REST, *book.horizon_bars)}
@@ -95,7 +95,7 @@ def _bands(scores: pl.DataFrame, book: Book, series: str | None) -> Table:
         held = dict(summarise(rows, "time_of_day").select("time_of_day", "coverage90").rows())
         shares = *map(held.get, THIRDS), summarise(rows, "model")["coverage90"].first()
         lines.append((label, *(_cell(share, ".1%") for share in shares)))
-    return Table((f"{book.primary_model}: 90% band", *THIRDS, "all"), lines)
+    return TextTable((f"{book.primary_model}: 90% band", *THIRDS, "all"), lines)
 
 
 def _cell(value: object, form: str) -> str:

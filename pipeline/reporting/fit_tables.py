@@ -17,7 +17,7 @@ _NULL_HYPOTHESES = {
 }
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """A table of text whose first `text_columns` columns name its rows."""
 
     columns: tuple[str, ...]
@@ -25,7 +25,7 @@ class Table(NamedTuple):
     text_columns: int = 1
 
 
-Part = Table | str
+Part = TextTable | str
 
 
 def describe_adaptive(fit: Mapping[str, Any], book: Book) -> list[Part]:
@@ -45,12 +45,12 @@ def describe_adaptive(fit: Mapping[str, Any], book: Book) -> list[Part]:
         for driver, name in DRIVER_NAMES.items()
     ]
     parts: list[Part] = [
-        Table(
+        TextTable(
             ("instrument", "sessions", "year's vol", "week's vol", "band: open", "midday"), series
         ),
         "The volatilities are a typical day's without jumps, and the week's has today's events.",
         "A band is the top of the 90% band of volatility to the close, over its bottom.",
-        Table(("moves the variance by", "at the open", "at midday"), drivers),
+        TextTable(("moves the variance by", "at the open", "at midday"), drivers),
     ]
     if events := [
         (
@@ -61,7 +61,7 @@ def describe_adaptive(fit: Mapping[str, Any], book: Book) -> list[Part]:
         )
         for item in fit["events"] or ()
     ]:
-        parts.append(Table(("event", "seen", "chance it matters", "next half hour"), events))
+        parts.append(TextTable(("event", "seen", "chance it matters", "next half hour"), events))
     return parts + [
         f"In the working day of {item['zone']}, {item['share']:.0%} of the shape follows its clock."
         for item in fit["foreign_clocks"] or ()
@@ -84,11 +84,11 @@ def describe_paper(fit: Mapping[str, Any], book: Book) -> list[Part]:
     parts: list[Part | None] = [
         f"Generating law: log(sum of RVs) ~ N(mu = {fit['mu']:.3f}, sigma = {fit['sigma']:.3f}), "
         f"about {typical:.1%} annualised per instrument.",
-        Table((fit["daily_model"].upper(), "estimate", "std error"), coefficients),
+        TextTable((fit["daily_model"].upper(), "estimate", "std error"), coefficients),
         bound,
         residual_tests(fit["diagnostics"]),
         *_activity(fit, book),
-        Table(("instrument", "rho: busiest bar", "quietest bar"), clocks),
+        TextTable(("instrument", "rho: busiest bar", "quietest bar"), clocks),
         "All of rho is in the view seasonality.",
         narrow_bands(fit["activity_method"]),
     ]
@@ -132,4 +132,4 @@ def _activity(fit: Mapping[str, Any], book: Book) -> list[Part]:
         (item["instrument"], *(f"{item[key]:.2f}" for key in columns.values()))
         for item in activities(fit)
     ]
-    return [Table(("instrument", *columns), rows), note]
+    return [TextTable(("instrument", *columns), rows), note]

@@ -6,7 +6,7 @@ from datetime import date
 import polars as pl
 
 from rvcast.pipeline.common.listing import first_few
-from rvcast.pipeline.reporting.fit_tables import Part, Table
+from rvcast.pipeline.reporting.fit_tables import Part, TextTable
 
 _WILDEST = 10
 _DATES_SHOWN = 2
@@ -44,7 +44,7 @@ def describe_left_out(left_out: pl.DataFrame) -> list[Part]:
     ]
     parts: list[Part] = [
         "A forecast is scored if its outcome is known. These, over all horizons, were not:",
-        Table(("left out because", "sessions", "forecasts", "the wildest"), lines),
+        TextTable(("left out because", "sessions", "forecasts", "the wildest"), lines),
     ]
     wild = left_out.filter(pl.col("rv_rank") <= _WILDEST).sort("rv_rank", "session_date")
     if days := [str(day) for day in wild["session_date"].unique(maintain_order=True)]:

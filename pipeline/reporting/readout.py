@@ -4,7 +4,7 @@ import polars as pl
 
 from rvcast.pipeline.models.forecast_rows import QUANTILES
 from rvcast.pipeline.reporting.annualise import accrued_vol, forecast_vol
-from rvcast.pipeline.reporting.fit_tables import Table
+from rvcast.pipeline.reporting.fit_tables import TextTable
 from rvcast.pipeline.workspace.settings import Book
 from rvcast.pipeline.workspace.settings.horizons import PAST_CLOSE, REST
 
@@ -95,7 +95,7 @@ def for_programs(rows: pl.DataFrame, book: Book) -> pl.DataFrame:
     )
 
 
-def readout_tables(rows: pl.DataFrame, book: Book) -> dict[str, Table]:
+def readout_tables(rows: pl.DataFrame, book: Book) -> dict[str, TextTable]:
     """Tabulate each model's forecasts. The shorter horizons are the primary model's alone."""
     lines, tables = readout(rows, book), {}
     for model in sorted({line["model"] for line in lines}, key=book.primary_model.__ne__):
@@ -109,7 +109,7 @@ def readout_tables(rows: pl.DataFrame, book: Book) -> dict[str, Table]:
         cells = [
             (line["instrument"], line["horizon"], *map(line.__getitem__, columns)) for line in shown
         ]
-        tables[model] = Table((model, "horizon", *columns), cells, 2)
+        tables[model] = TextTable((model, "horizon", *columns), cells, 2)
     return tables
 
 

@@ -3,7 +3,7 @@
 import polars as pl
 
 from rvcast.pipeline.evaluation.risk_scores import PASSES, TOUCHES, summarise_risk
-from rvcast.pipeline.reporting.fit_tables import Part, Table
+from rvcast.pipeline.reporting.fit_tables import Part, TextTable
 from rvcast.pipeline.workspace.settings.horizons import (
     REST,
     Horizon,
@@ -45,7 +45,7 @@ def describe_risk_record(risk_scores: pl.DataFrame, horizon: str = REST) -> list
         "ratios to an exponentially weighted covariance."
         + " Past the close that is RiskMetrics'."
         * bool(later),
-        Table(_HEADINGS, lines),
+        TextTable(_HEADINGS, lines),
         "A p under 0.05 says that those quantiles were passed too often or too seldom.",
         *["\n".join(touches)] * bool(touches),
     ]

@@ -8,7 +8,7 @@ from rvcast.pipeline.common.listing import first_few
 from rvcast.pipeline.models.risk.checkpoint import SCALES, CheckpointRisk
 from rvcast.pipeline.models.risk.holdings import Holdings
 from rvcast.pipeline.models.risk.sizing import whole_lots
-from rvcast.pipeline.reporting.fit_tables import Part, Table
+from rvcast.pipeline.reporting.fit_tables import Part, TextTable
 from rvcast.pipeline.workspace.settings.horizons import PAST_CLOSE, REST, Horizon
 
 _MOST_CONTRIBUTIONS, _MOST_POSITIONS = 12, 60
@@ -64,7 +64,7 @@ def _amount(value: float, largest: float) -> str:
     return f"{value:z,.{decimals}f}"
 
 
-def _understood(holdings: Holdings) -> Table:
+def _understood(holdings: Holdings) -> TextTable:
     """List each position as it is valued. The notional is in its portfolio's currency."""
     held, lines = holdings.held, list[tuple[str, ...]]()
     for position, price in zip(held.positions, holdings.prices[0, held.columns], strict=True):
@@ -83,18 +83,18 @@ def _understood(holdings: Holdings) -> Table:
         )
     if len(lines) > _MOST_POSITIONS:
         lines[_MOST_POSITIONS:] = [("", f"{len(lines) - _MOST_POSITIONS} others")]
-    return Table(_UNDERSTOOD, lines, 3)
+    return TextTable(_UNDERSTOOD, lines, 3)
 
 
-def _profits(rows: pl.DataFrame) -> Table:
+def _profits(rows: pl.DataFrame) -> TextTable:
     lines = [
         (row["portfolio"], row["horizon"], *(_amount(row[c], abs(row["q01"])) for c in _FIGURES))
         for row in rows.iter_rows(named=True)
     ]
-    return Table(("portfolio", "horizon", *_FIGURES.values()), lines, 2)
+    return TextTable(("portfolio", "horizon", *_FIGURES.values()), lines, 2)
 
 
-def _contributions(rows: pl.DataFrame) -> Table:
+def _contributions(rows: pl.DataFrame) -> TextTable:
     lines: list[tuple[str, ...]] = []
     for name, total, held in rows["portfolio", "shortfall", "contributions"].rows():
         parts = [(position["instrument"], position["contribution"]) for position in held]
@@ -106,7 +106,7 @@ def _contributions(rows: pl.DataFrame) -> Table:
             (name, leg, _amount(part, abs(total)), f"{part / total:z.0%}" if total else "")
             for leg, part in parts
         ]
-    return Table(("portfolio", "position", "shortfall to close", "share"), lines, 2)
+    return TextTable(("portfolio", "position", "shortfall to close", "share"), lines, 2)
 
 
 def _scales(law: CheckpointRisk, holdings: Holdings, rows: pl.DataFrame, limit: float) -> list[str]:

@@ -7,8 +7,8 @@ import polars as pl
 
 from rvcast.pipeline.common.digest import digest
 from rvcast.pipeline.common.progress import Progress, silent
-from rvcast.pipeline.evaluation.plan import Plan, Schedule, plan_backtest
-from rvcast.pipeline.evaluation.walk_forward import Result, walk_forward
+from rvcast.pipeline.evaluation.plan import BacktestPlan, Schedule, plan_backtest
+from rvcast.pipeline.evaluation.walk_forward import BacktestRows, walk_forward
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.steps.positions import book_positions
 from rvcast.pipeline.store.derive import book_columns, close_sessions
@@ -34,7 +34,7 @@ def backtest(
     return record(workspace, name, schedule, [result])
 
 
-def plan(workspace: Workspace, name: str, schedule: Schedule) -> Plan:
+def plan(workspace: Workspace, name: str, schedule: Schedule) -> BacktestPlan:
     """Plan a book's backtest from its stored grid."""
     book = workspace.book(name)
     schedule.check(book)
@@ -47,10 +47,10 @@ def plan(workspace: Workspace, name: str, schedule: Schedule) -> Plan:
 
 
 def record(
-    workspace: Workspace, name: str, schedule: Schedule, results: Sequence[Result]
+    workspace: Workspace, name: str, schedule: Schedule, results: Sequence[BacktestRows]
 ) -> pl.DataFrame:
     """Store the results of a plan's parts, in order of date, as the book's latest backtest."""
-    now, result, book = clock.now(), Result.joined(results), workspace.book(name)
+    now, result, book = clock.now(), BacktestRows.joined(results), workspace.book(name)
     forecasts, backtest_id = result.forecasts, digest(name, now)[:8]
     run: dict[str, object] = vars(schedule) | {
         "book": name,

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 
-from rvcast.pipeline.models.book import Fit
+from rvcast.pipeline.models.book import BookFit
 from rvcast.pipeline.models.packing import unpack
 from rvcast.pipeline.models.spec import Spec
 from rvcast.pipeline.steps.fit import current_fit
@@ -22,7 +22,7 @@ class LoadedFit:
     """A fit that is ready to be conditioned, and everything that its choice depended on."""
 
     fit_id: str
-    fit: Fit
+    fit: BookFit
     chosen_for: tuple[object, ...]
 
 

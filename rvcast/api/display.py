@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from html import escape
 
 from rvcast.pipeline.common.progress import Progress, silent
-from rvcast.pipeline.reporting.fit_tables import Part, Table
+from rvcast.pipeline.reporting.fit_tables import Part, TextTable
 
 _BAR_WIDTH = 30
 
@@ -44,7 +44,7 @@ class Result(ABC):
         return self.summary()._repr_html_()
 
 
-def _as_text(table: Table) -> str:
+def _as_text(table: TextTable) -> str:
     rows = [table.columns, *table.rows]
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     lines = (
@@ -53,7 +53,7 @@ def _as_text(table: Table) -> str:
     return "".join(f"\n  {line}".rstrip() for line in lines) + "\n"
 
 
-def _as_html(table: Table) -> str:
+def _as_html(table: TextTable) -> str:
     def row(tag: str, cells: tuple[str, ...]) -> str:
         sides = ["left", *["right"] * (len(cells) - 1)]
         pairs = zip(sides, map(escape, cells), strict=True)

@@ -51,7 +51,7 @@ class Fit(Result):
 
     book: Book
     as_of: date
-    _models: models.Fit
+    _models: models.BookFit
     _spec: Spec
     _daily_series: tuple[Dates, Floats, Floats]
     _row: dict[str, Any]  # What the table `fits` would hold.
@@ -201,7 +201,7 @@ class Fit(Result):
         added, _ = book_rows(self.book, bars, clock.now(), first, day, earlier)
         return pl.concat([self._grid, added])
 
-    def _serving(self, past: pl.DataFrame, day: date) -> tuple[models.Fit, dict[str, Any]]:
+    def _serving(self, past: pl.DataFrame, day: date) -> tuple[models.BookFit, dict[str, Any]]:
         """Give the fitted parameters with the daily inputs of a session, and its row of `fits`."""
         last = max(past["session_date"])
         if len(missed := sessions(self.book, last + _DAY, day - _DAY)) > OLD_SESSIONS:

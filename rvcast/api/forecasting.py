@@ -66,7 +66,7 @@ class Forecast(Result):
         book: Book,
         checkpoint: datetime,
         tables: Mapping[str, pl.DataFrame],
-        fit: models.Fit,
+        fit: models.BookFit,
         fit_row: Mapping[str, Any],
         path: pl.DataFrame,
         prices: Prices,

@@ -20,7 +20,7 @@ from rvcast.pipeline.market.rows import book_rows
 from rvcast.pipeline.market.sessions import sessions
 from rvcast.pipeline.market.times import parse_date
 from rvcast.pipeline.reporting.annualise import session_vol
-from rvcast.pipeline.reporting.fit_tables import Table
+from rvcast.pipeline.reporting.fit_tables import TextTable
 from rvcast.pipeline.sources import simulated
 from rvcast.pipeline.workspace.settings import Book
 
@@ -79,7 +79,7 @@ class Signature(Result):
         return Summary(
             "Volatility signature",
             [
-                Table(("instrument", *(f"{n}m" for n in intervals)), rows),
+                TextTable(("instrument", *(f"{n}m" for n in intervals)), rows),
                 "Noise bends the curve at short intervals. Choose a bar from where it is flat.",
             ],
         )

@@ -17,7 +17,7 @@ from rvcast.pipeline.liouville.checks import Seed, count
 from rvcast.pipeline.liouville.distribution import Distribution
 from rvcast.pipeline.liouville.numerics.quadrature import (
     LADDER,
-    Table,
+    IntegralTable,
     diverges,
     in_chunks,
     log_integrals,
@@ -229,10 +229,10 @@ class ContinuousLaw(GeneratingLaw):
         return np.asarray(np.unique(np.clip(edges, *self.span())))
 
     @cached_property
-    def _table(self) -> Table:
+    def _table(self) -> IntegralTable:
         return self._tabulated(_TABLE_DEPTH)
 
-    def _tabulated(self, depth: float) -> Table:
+    def _tabulated(self, depth: float) -> IntegralTable:
         u, log_mass = self.slivers()
         at_end = float(np.exp(log_mass[u >= self._edges[-1]]).sum())
-        return Table.of(self.log_density, self._edges, depth, at_end)
+        return IntegralTable.of(self.log_density, self._edges, depth, at_end)

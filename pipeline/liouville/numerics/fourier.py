@@ -40,7 +40,7 @@ def cdf(law: SmoothLaw, a: Floats, total: Floats, u: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class _Table:
+class _CdfTable:
     """Rows of CDFs at low + i·step, with their slopes per step."""
 
     low: Floats
@@ -78,7 +78,7 @@ class _Table:
         return start, left, 3 * rise - 2 * left - right, left + right - 2 * rise
 
 
-def _tables(law: SmoothLaw, a: Floats, total: Floats) -> Iterator[tuple[Ints, _Table]]:
+def _tables(law: SmoothLaw, a: Floats, total: Floats) -> Iterator[tuple[Ints, _CdfTable]]:
     """Tabulate the batch, in groups of laws that need the same number of harmonics."""
     whole = total[:, None]
     centre = digamma(a) - digamma(whole)
@@ -88,9 +88,9 @@ def _tables(law: SmoothLaw, a: Floats, total: Floats) -> Iterator[tuple[Ints, _T
     low = law_low + centre - reach - np.where(a < whole, _DEPTH / a, 0)
     period = (law_high + np.minimum(centre + reach, 0) - low).max(1)
 
-    probes = np.multiply.outer(_COUNTS, 2 * np.pi / period)
-    spent = _log_beta_cf(a.max(1, keepdims=True), total, probes)[..., 0].real < -_DEPTH
-    enough = spent | (probes >= law.bandwidth())
+    highest = np.multiply.outer(_COUNTS, 2 * np.pi / period)
+    spent = _log_beta_cf(a.max(1, keepdims=True), total, highest)[..., 0].real < -_DEPTH
+    enough = spent | (highest >= law.bandwidth())
     enough[-1] = True
     counts = _COUNTS[enough.argmax(0)]
 
@@ -110,7 +110,7 @@ def _log_beta_cf(a: Floats, total: Floats, t: Floats) -> Complexes:
     return np.asarray(loggamma(a + 1j * t[..., None]) - gammaln(a) + shared[..., None])
 
 
-def _tabulate(harmonics: Complexes, low: Floats, period: Floats) -> _Table:
+def _tabulate(harmonics: Complexes, low: Floats, period: Floats) -> _CdfTable:
     rows, count = harmonics.shape
     size = _OVERSAMPLING * count
     spectra = np.zeros((2, rows, size // 2 + 1), dtype=complex)
@@ -121,4 +121,6 @@ def _tabulate(harmonics: Complexes, low: Floats, period: Floats) -> _Table:
     )
     slope, wave = irfft(spectra, size)
     value = wave + (np.arange(size) / size - wave[:, :1])
-    return _Table(low.reshape(-1, 1), np.repeat(period / size, low.shape[1])[:, None], value, slope)
+    return _CdfTable(
+        low.reshape(-1, 1), np.repeat(period / size, low.shape[1])[:, None], value, slope
+    )

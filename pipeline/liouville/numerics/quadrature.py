@@ -125,7 +125,7 @@ def diverges(log_f: Callable[[Floats], Floats], start: float, direction: int) ->
 
 
 @dataclass(frozen=True)
-class Table:
+class IntegralTable:
     """A CDF as log odds on a fine grid: good to about 1e-7, and in relative terms in both tails."""
 
     points: Floats
@@ -134,7 +134,7 @@ class Table:
     @classmethod
     def of(
         cls, log_density: Callable[[Floats], Floats], edges: Floats, depth: float, at_end: float
-    ) -> "Table":
+    ) -> "IntegralTable":
         """Tabulate a density out to tail probabilities of exp(−depth).
 
         `at_end` is the probability of an atom at the last edge.

@@ -1,6 +1,6 @@
 """The chance that the price does not move at all over a horizon.
 
-Were the steps independent, it would be the product of their past rates of zero returns. Lulls
+Were the steps independent, it would be the product of their past rates of zero returns. Those
 cluster and follow the day's pace, so a logistic regression corrects that product.
 """
 
