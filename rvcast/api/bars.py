@@ -14,6 +14,7 @@ from rvcast.pipeline.common.errors import InputError, UsageError
 from rvcast.pipeline.common.user_warning import warn
 from rvcast.pipeline.market.clock import micros
 from rvcast.pipeline.sources.files import Known, ParsedBars, parse_files, parse_frame
+from rvcast.pipeline.sources.files.in_memory import PARSED_SCHEMA
 from rvcast.pipeline.workspace.settings import Book
 from rvcast.pipeline.workspace.settings.ingest import ReadOptions
 from rvcast.pipeline.workspace.settings.values import did_you_mean
@@ -24,7 +25,7 @@ Source = Any
 # A session may open two weeks before its date, and a few rows cannot show the length of a bar.
 _LEAD_IN, _FEWEST_ROWS = timedelta(days=21), 100
 _QUARTER = timedelta(minutes=15)
-_COLUMNS = ["symbol", "bar_end", "open", "high", "low", "close", "volume", "contract"]
+_COLUMNS = PARSED_SCHEMA.names()
 
 
 def read_bars(source: Source, book: Book | None = None, **options: Any) -> pl.DataFrame:

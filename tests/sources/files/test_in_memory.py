@@ -5,9 +5,11 @@ from datetime import UTC, datetime, timedelta
 import polars as pl
 import pytest
 
+from rvcast.api.bars import for_users
 from rvcast.pipeline.common.errors import InputError
 from rvcast.pipeline.sources.files import BAR_SCHEMA, parse_files, parse_frame
 from rvcast.pipeline.workspace.settings.ingest import ReadOptions
+from tests.sources.files.test_layouts import SAMPLES
 
 ENDS = [datetime(2025, 3, 13, 14, 5 * i, tzinfo=UTC) for i in range(1, 6)]
 CLOSES = [10.0, 11.0, 12.0, 11.0, 13.0]
@@ -45,3 +47,15 @@ def test_impossible_bars_go_and_the_later_of_two_stands(tmp_path):
     assert parsed.bars["close"].to_list() == [10, 11, 12, 11, 14]
     assert parsed.set_aside == {"impossible bar": 1}
     assert "two closes: 1" in parsed.warnings[0]
+
+
+def test_bars_that_are_already_parsed_pass_straight_through_unchanged():
+    parsed = for_users(parse_files([SAMPLES / "databento-1m.csv"], ReadOptions()).bars)
+    direct, in_full = (parse_frame(parsed, ReadOptions(stamp=stamp)) for stamp in (None, "end"))
+    assert [one.readings[0].stamp for one in (direct, in_full)] == [
+        "end (as parsed)",
+        "end (as given)",
+    ]
+    assert direct.bars.equals(in_full.bars)
+    spoilt = parsed.with_columns(volume=-1.0)
+    assert parse_frame(spoilt, ReadOptions()).bars["volume"].is_null().all()

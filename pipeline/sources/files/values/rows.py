@@ -58,7 +58,8 @@ class Rows:
         self, table: CellTable, plan: ColumnPlan, options: ReadOptions, reading: Reading
     ) -> None:
         self._table, self._plan, self._options, self._reading = table, plan, options, reading
-        self._first = next(table.chunks(plan.skip, plan.width), None)
+        self._rest: Iterator[pl.DataFrame] | None = table.chunks(plan.skip, plan.width)
+        self._first = next(self._rest, None)
         self._seen = 0
         self._passed_text = False
         self.questions: list[str] = []
@@ -112,7 +113,11 @@ class Rows:
     def _chunks(self) -> Iterator[pl.DataFrame]:
         if self._first is not None:
             yield self._first
-            yield from islice(self._table.chunks(self._plan.skip, self._plan.width), 1, None)
+            # The first pass that gets this far goes on from where the first chunk was taken.
+            rest, self._rest = self._rest, None
+            yield from rest or islice(
+                self._table.chunks(self._plan.skip, self._plan.width), 1, None
+            )
 
     def _date_order(self) -> DateOrder | None:
         """Take the order given, else the layout's if it fits, else the only one that fits."""
