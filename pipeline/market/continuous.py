@@ -13,10 +13,10 @@ import polars as pl
 from numpy.typing import NDArray
 
 from rvcast.pipeline.common.arrays import Flags, Floats, Ints
+from rvcast.pipeline.market.completeness import MOST_UNOBSERVED
 from rvcast.pipeline.market.levels import LONGEST_NIGHT_DAYS
 from rvcast.pipeline.market.quality import Quality, unobserved
 from rvcast.pipeline.market.screening import LEVEL_SHIFT
-from rvcast.pipeline.market.soundness import MOST_UNOBSERVED
 from rvcast.pipeline.workspace.settings.horizons import Horizon
 
 COLUMNS = (

@@ -8,7 +8,7 @@ import polars as pl
 from rvcast.pipeline.common.listing import first_few
 from rvcast.pipeline.market import cures
 from rvcast.pipeline.market.calendars import calendar_warning
-from rvcast.pipeline.market.soundness import IN_PROGRESS, IRREGULAR
+from rvcast.pipeline.market.completeness import IN_PROGRESS, IRREGULAR
 from rvcast.pipeline.workspace.settings import Book
 
 # A warning needs these shares of the sessions to be unusable, or to fall on closed days,

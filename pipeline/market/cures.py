@@ -8,7 +8,7 @@ from datetime import date
 import numpy as np
 import polars as pl
 
-from rvcast.pipeline.market import soundness
+from rvcast.pipeline.market import completeness
 from rvcast.pipeline.market.quality import Quality
 from rvcast.pipeline.market.week import night_rule
 from rvcast.pipeline.workspace.settings import Book
@@ -33,11 +33,11 @@ _SHORT_DAYS = (
     "If the hours follow another zone's clocks, add summer_hours. Otherwise ingest the rest."
 )
 _OTHERWISE = {
-    soundness.STOOD_STILL: _FEED,
-    soundness.NEVER_MOVED: "If the market was closed, list those days under closed. " + _FEED,
-    soundness.NEAR_ZERO: "If the series is back-adjusted, ingest the contracts' own prices.",
-    soundness.STARTS_LATE: _SHORT_DAYS,
-    soundness.ENDS_EARLY: _SHORT_DAYS,
+    completeness.STOOD_STILL: _FEED,
+    completeness.NEVER_MOVED: "If the market was closed, list those days under closed. " + _FEED,
+    completeness.NEAR_ZERO: "If the series is back-adjusted, ingest the contracts' own prices.",
+    completeness.STARTS_LATE: _SHORT_DAYS,
+    completeness.ENDS_EARLY: _SHORT_DAYS,
 }
 
 
@@ -79,7 +79,7 @@ def _night(book: Book, lost: pl.DataFrame) -> str | None:
     """Suggest the other rule for nights, if it is Mondays that start late."""
     mondays = lost.select(
         (pl.col("session_date").dt.weekday() == 1)
-        & pl.col("reason").str.starts_with(soundness.STARTS_LATE)
+        & pl.col("reason").str.starts_with(completeness.STARTS_LATE)
     ).to_series()
     if not night_spans(tuple(book.spans)) or mondays.sum() < MOSTLY * len(lost):
         return None

@@ -13,8 +13,8 @@ import polars as pl
 from rvcast.pipeline.common.arrays import Floats, Ints
 from rvcast.pipeline.market.quality import in_own_step
 
-HABIT_DAYS = 42  # What is usual is learnt from this many days before a session.
-MEMORY = timedelta(days=HABIT_DAYS)
+USUAL_DAYS = 42  # What is usual is learnt from this many days before a session.
+MEMORY = timedelta(days=USUAL_DAYS)
 # Rows that a revised bar has changed can change later ones in turn, through their `rv` and `sound`.
 INFLUENCE = MEMORY + timedelta(days=21)
 ADVISERS = ("fine", "ranges", "volume")

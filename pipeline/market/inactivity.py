@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvcast.pipeline.common.arrays import Flags, Floats, Ints
-from rvcast.pipeline.market.earlier import HABIT_DAYS, Earlier
+from rvcast.pipeline.market.earlier import USUAL_DAYS, Earlier
 from rvcast.pipeline.market.timeline import Timeline, previous
 
 NEARBY_MINUTES = 30  # Times of day this close share their counts.
@@ -82,7 +82,7 @@ def _counters(kind: Inactivity) -> NDArray[np.uint32]:
 
 @dataclass(frozen=True, eq=False)
 class UsualInactivity:
-    """These count one kind of inactive step in the `HABIT_DAYS` days before each session."""
+    """These count one kind of inactive step in the `USUAL_DAYS` days before each session."""
 
     counts: NDArray[np.uint8]  # (sessions, times of day, 4): see `_counters`.
     timeline: Timeline
@@ -95,7 +95,7 @@ class UsualInactivity:
         _counters(kind).take(np.concatenate((stored, activity)), out=running[1:], mode="clip")
         running.cumsum(axis=0, dtype=np.uint32, out=running)
         days = np.concatenate((earlier.days, timeline.days))
-        counts = running[len(stored) : -1] - running[days.searchsorted(timeline.days - HABIT_DAYS)]
+        counts = running[len(stored) : -1] - running[days.searchsorted(timeline.days - USUAL_DAYS)]
         return cls(counts.view(np.uint8).reshape(*counts.shape, 4), timeline)
 
     @cached_property

@@ -8,7 +8,7 @@ import numpy as np
 
 from rvcast.pipeline.common.arrays import Flags, Floats, Ints
 from rvcast.pipeline.market.bars import Bars, Finding
-from rvcast.pipeline.market.earlier import HABIT_DAYS, Earlier
+from rvcast.pipeline.market.earlier import USUAL_DAYS, Earlier
 from rvcast.pipeline.market.screening import LEVEL_SHIFT, SUSPECT_MOVE
 from rvcast.pipeline.market.timeline import Timeline
 
@@ -149,7 +149,7 @@ def usual_move(
     sums = (
         np.concatenate(([0], earlier.rv, timeline.total(returns**2)[has_row])) ** power
     ).cumsum()
-    oldest, newest = days.searchsorted([timeline.days - HABIT_DAYS, timeline.days])
+    oldest, newest = days.searchsorted([timeline.days - USUAL_DAYS, timeline.days])
     mean = (sums[newest] - sums[oldest]) / np.maximum(newest - oldest, 1)
     return np.where(mean > 0, np.sqrt(mean ** (1 / power)), np.nan)
 

@@ -7,10 +7,10 @@ import polars as pl
 from numpy.typing import NDArray
 
 from rvcast.pipeline.common.arrays import Flags, Floats, Ints
+from rvcast.pipeline.market.completeness import MOST_UNOBSERVED
 from rvcast.pipeline.market.continuous import ContinuousSeries
 from rvcast.pipeline.market.grid import running_sum
 from rvcast.pipeline.market.quality import Quality, unobserved
-from rvcast.pipeline.market.soundness import MOST_UNOBSERVED
 from rvcast.pipeline.workspace.settings.horizons import DAY, OPEN, PAST_CLOSE
 
 

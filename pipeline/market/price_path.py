@@ -13,8 +13,8 @@ from rvcast.pipeline.market.levels import Edges, through_rolls
 from rvcast.pipeline.market.timeline import Timeline, previous
 
 
-class Tally:
-    """A tally gathers the values of bars, which are in order of time, into their steps."""
+class StepGrouping:
+    """A grouping gathers the values of bars, which are in order of time, into their steps."""
 
     def __init__(self, ts: Ints, timeline: Timeline) -> None:
         ends, length = timeline.ends, timeline.ends[0] - timeline.starts[0]
@@ -56,7 +56,7 @@ class PricePath:
     moves: Floats  # Its log return.
     continues: Flags  # That return starts from the price of an earlier bar.
     known_at: Ints
-    tally: Tally
+    tally: StepGrouping
     # Per step: the session's last close so far.
     closes: Floats
     # Per session.
@@ -106,7 +106,7 @@ def price_path(bars: Bars, timeline: Timeline, earlier: Earlier, now: int) -> Pr
     wild, bad_ranges = screening.wild_ranges(bars, moves)
     if bad_ranges:
         bars = replace(bars, high=np.where(wild, np.nan, bars.high))
-    tally = Tally(bars.ts, timeline)
+    tally = StepGrouping(bars.ts, timeline)
     last_close = np.concatenate(([np.nan], bars.close))[tally.past]
     # Before its first bar, a session has at most its opening price.
     empty = (~tally.present).nonzero()[0]

@@ -12,10 +12,10 @@ from rvcast.pipeline.common.arrays import Flags, Ints
 from rvcast.pipeline.market import columns, realized
 from rvcast.pipeline.market.bars import Bars, Finding, in_turn, split
 from rvcast.pipeline.market.clock import instant, micros
+from rvcast.pipeline.market.completeness import judge
 from rvcast.pipeline.market.earlier import Earlier, by_instrument
 from rvcast.pipeline.market.returns import Returns, combine, on_grid
 from rvcast.pipeline.market.sessions import dates, session_on, sessions_between, usual_hours
-from rvcast.pipeline.market.soundness import judge
 from rvcast.pipeline.market.timeline import Timeline
 from rvcast.pipeline.market.week import DAY
 from rvcast.pipeline.workspace.settings import Book

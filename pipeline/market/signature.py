@@ -7,10 +7,10 @@ import polars as pl
 
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.market.bars import split
+from rvcast.pipeline.market.completeness import judge
 from rvcast.pipeline.market.earlier import Earlier
 from rvcast.pipeline.market.returns import on_grid
 from rvcast.pipeline.market.sessions import sessions_between
-from rvcast.pipeline.market.soundness import judge
 from rvcast.pipeline.market.timeline import Timeline, previous
 from rvcast.pipeline.workspace.settings import Book
 

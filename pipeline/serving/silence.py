@@ -68,7 +68,7 @@ def explain_silence(
     # The last step that is due may be the session's last.
     due = _steps_due(book, now - LOOK_BACK, now - timeouts(workspace, book).late_after)
     at = min(clock.instant(due[-1]), _session_of(book, due[-1]).closes - timedelta(seconds=1))
-    locked = stored_doubts(reader, name, book, at).locked
+    locked = stored_doubts(reader.frame, name, book, at).locked
     if listed := _since({k: last for k, last in silent.items() if k in locked}, book):
         message = f"The price stands at the extreme of a large move: {listed}."
         cure = (

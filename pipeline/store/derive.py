@@ -13,7 +13,7 @@ from rvcast.pipeline.market.sessions import session_on, sessions_between, usual_
 from rvcast.pipeline.store import grid as stored_grid
 from rvcast.pipeline.store.bars import bar_span
 from rvcast.pipeline.store.forecasts import definitions
-from rvcast.pipeline.store.rebuild import Stretch, rebuild
+from rvcast.pipeline.store.rebuild import BookDates, rebuild
 from rvcast.pipeline.store.writer import Store
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.settings import Book
@@ -29,26 +29,26 @@ _DAY = timedelta(days=1)
 
 def touched_by(
     store: Store, workspace: Workspace, changed: Mapping[str, tuple[datetime, datetime]]
-) -> list[Stretch]:
+) -> list[BookDates]:
     """Find what must be rebuilt, given the first and last changed bar of each instrument."""
-    stretches = []
+    ranges = []
     for name, book in workspace.settings.books.items():
         if spans := [changed[i] for i in book.instruments if i in changed]:
             starts, ends = zip(*spans, strict=True)
-            stretches.append(_holding(name, book, min(starts), max(ends)))
-    return with_influence(store, stretches)
+            ranges.append(_holding(name, book, min(starts), max(ends)))
+    return with_influence(store, ranges)
 
 
-def with_influence(store: Store, stretches: list[Stretch]) -> list[Stretch]:
-    """Extend stretches over the later sessions that learn habits, contracts and gaps from them."""
-    if not stretches:
+def with_influence(store: Store, ranges: list[BookDates]) -> list[BookDates]:
+    """Extend ranges over the later sessions whose usual rates, contracts and gaps they affect."""
+    if not ranges:
         return []
-    newest = stored_grid.newest_sessions(store, min(stretch.last for stretch in stretches))
+    newest = stored_grid.newest_sessions(store, min(extent.last for extent in ranges))
     return [
         each._replace(last=min(each.last + INFLUENCE, newest[each.name]))
         if newest.get(each.name, each.last) > each.last
         else each
-        for each in stretches
+        for each in ranges
     ]
 
 
@@ -60,8 +60,8 @@ def close_sessions(store: Store, name: str, book: Book, now: datetime) -> None:
 def close_books(store: Store, books: Mapping[str, Book], now: datetime) -> None:
     """Do what `close_sessions` does, for many books at once."""
     closed = stored_grid.closed_since_built(store, list(books), now)
-    stretches = [Stretch(name, books[name], first, last) for name, first, last in closed]
-    rebuild(store, with_influence(store, stretches), now)
+    ranges = [BookDates(name, books[name], first, last) for name, first, last in closed]
+    rebuild(store, with_influence(store, ranges), now)
 
 
 def book_columns(name: str, book: Book) -> dict[str, pl.Expr]:
@@ -92,15 +92,15 @@ def follow_configuration(store: Store, workspace: Workspace, progress: Progress)
     changed = sorted(name for name in built | keys if built.get(name) != keys.get(name))
     stored_grid.replace_books(store, wanted)
     stored_grid.clear_grids(store, changed)
-    stretches = [
+    ranges = [
         _holding(name, books[name], *span)
         for name in changed
         if name in books and (span := bar_span(store, list(books[name].instruments)))
     ]
-    rebuild(store, stretches, clock.now(), progress)
+    rebuild(store, ranges, clock.now(), progress)
 
 
-def _holding(name: str, book: Book, start: datetime, end: datetime) -> Stretch:
+def _holding(name: str, book: Book, start: datetime, end: datetime) -> BookDates:
     """Find the dates whose sessions can hold bars that end from one instant to another."""
     first = (start - timedelta(microseconds=1)).astimezone(book.zone).date()
     hours = session_on(book, first) or usual_hours(book, first)
@@ -108,7 +108,7 @@ def _holding(name: str, book: Book, start: datetime, end: datetime) -> Stretch:
         first += _DAY
     # A session can open on the evening before its date, or several days before.
     later = (session.date for session in sessions_between(book, end, end))
-    return Stretch(name, book, first, max([end.astimezone(book.zone).date() + _DAY, *later]))
+    return BookDates(name, book, first, max([end.astimezone(book.zone).date() + _DAY, *later]))
 
 
 def _book_rows(workspace: Workspace) -> list[dict[str, object]]:

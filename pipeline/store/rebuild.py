@@ -1,6 +1,6 @@
-"""Derive stretches of books' grids afresh from their bars, and bring outcomes into line with them.
+"""Derive ranges of books' grids afresh from their bars, and bring outcomes into line with them.
 
-A query costs about as much as building one session. So the stretches of many books are taken
+A query costs about as much as building one session. So the ranges of many books are taken
 together, in passes that each make the same few queries however many books they have.
 """
 
@@ -28,7 +28,7 @@ _LEAST_DAYS_PER_PASS = 14
 _DAY = timedelta(days=1)
 
 
-class Stretch(NamedTuple):
+class BookDates(NamedTuple):
     """The sessions of a book from one date to another, both included."""
 
     name: str
@@ -42,29 +42,29 @@ class Stretch(NamedTuple):
 
 
 def rebuild(
-    store: Store, stretches: Sequence[Stretch], now: datetime, progress: Progress = silent
+    store: Store, ranges: Sequence[BookDates], now: datetime, progress: Progress = silent
 ) -> None:
-    """Derive the grid and the outcomes of these stretches, of which each book has at most one."""
-    if not stretches:
+    """Derive the grid and the outcomes of these ranges, of which each book has at most one."""
+    if not ranges:
         return
-    whose = f"grid of {stretches[0].name}" if len(stretches) == 1 else "grids"
-    done, days = 0, sum(stretch.days for stretch in stretches)
-    for pieces in _passes(store, stretches):
+    whose = f"grid of {ranges[0].name}" if len(ranges) == 1 else "grids"
+    done, days = 0, sum(extent.days for extent in ranges)
+    for pieces in _passes(store, ranges):
         progress(f"Building the {whose}", done, days)
         _rebuild_together(store, pieces, now)
         done += sum(piece.days for piece in pieces)
-    fill_outcomes(store, {s.name: Due(s.book, _bar_times(s)[0], s.last) for s in stretches})
+    fill_outcomes(store, {s.name: Due(s.book, _bar_times(s)[0], s.last) for s in ranges})
     progress(f"Building the {whose}", days, days)
 
 
-def _passes(store: Store, stretches: Sequence[Stretch]) -> Iterator[list[Stretch]]:
-    """Cut stretches into pieces, and group those. A book's pieces come in order, one to a pass."""
-    first = datetime.combine(min(stretch.first for stretch in stretches), time(), UTC)
-    last = datetime.combine(max(stretch.last for stretch in stretches), time(), UTC)
+def _passes(store: Store, ranges: Sequence[BookDates]) -> Iterator[list[BookDates]]:
+    """Cut ranges into pieces, and group those. A book's pieces come in order, one to a pass."""
+    first = datetime.combine(min(extent.first for extent in ranges), time(), UTC)
+    last = datetime.combine(max(extent.last for extent in ranges), time(), UTC)
     busiest = most_bars_in_a_day(store, first - _DAY, last + _DAY)
-    per_day = {s.name: 1 + sum(busiest.get(i, 0) for i in s.book.instruments) for s in stretches}
-    for layer in zip_longest(*(_pieces(stretch, per_day[stretch.name]) for stretch in stretches)):
-        pieces: list[Stretch] = []
+    per_day = {s.name: 1 + sum(busiest.get(i, 0) for i in s.book.instruments) for s in ranges}
+    for layer in zip_longest(*(_pieces(extent, per_day[extent.name]) for extent in ranges)):
+        pieces: list[BookDates] = []
         bars = 0
         for piece in filter(None, layer):
             if pieces and bars + piece.days * per_day[piece.name] > _BARS_PER_PASS:
@@ -75,16 +75,16 @@ def _passes(store: Store, stretches: Sequence[Stretch]) -> Iterator[list[Stretch
         yield pieces
 
 
-def _pieces(stretch: Stretch, bars_per_day: int) -> Iterator[Stretch]:
+def _pieces(extent: BookDates, bars_per_day: int) -> Iterator[BookDates]:
     # Even where bars are few, each step of the grid takes memory.
-    per_day = max(bars_per_day, len(stretch.book.series) * stretch.book.bars_per_session)
+    per_day = max(bars_per_day, len(extent.book.series) * extent.book.bars_per_session)
     stride = max(_LEAST_DAYS_PER_PASS, _BARS_PER_PASS // per_day)
-    for done in range(0, stretch.days, stride):
-        first = stretch.first + done * _DAY
-        yield stretch._replace(first=first, last=min(first + (stride - 1) * _DAY, stretch.last))
+    for done in range(0, extent.days, stride):
+        first = extent.first + done * _DAY
+        yield extent._replace(first=first, last=min(first + (stride - 1) * _DAY, extent.last))
 
 
-def _rebuild_together(store: Store, pieces: list[Stretch], now: datetime) -> None:
+def _rebuild_together(store: Store, pieces: list[BookDates], now: datetime) -> None:
     spans = {piece.name: (piece.first, piece.last) for piece in pieces}
     bars = read_bars(store, {p.name: (p.book.instruments, *_bar_times(p)) for p in pieces})
     earlier = stored_grid.read_earlier(store, {piece.name: piece.first for piece in pieces})
@@ -103,17 +103,17 @@ def _with_books(frames: dict[str, pl.DataFrame]) -> pl.DataFrame:
     return joined.with_columns(pl.Series("book", names, pl.String))
 
 
-def _bar_times(stretch: Stretch) -> tuple[datetime, datetime]:
+def _bar_times(extent: BookDates) -> tuple[datetime, datetime]:
     """Bound the bars that the sessions use, or would use if no day were closed."""
-    _, book, first, last = stretch
+    _, book, first, last = extent
     start = datetime.combine(first, time(), book.zone)
     earliest = next(filter(None, (session_on(book, day) for day in dates(first, last))), None)
     start = min([start, *(hours.opens for hours in (earliest, usual_hours(book, first)) if hours)])
     return start, datetime.combine(last + _DAY, time(), book.zone)
 
 
-def _definitions(stretch: Stretch) -> list[str]:
-    """List the definitions under the latest hours, and under all that the stretch has had."""
-    _, book, first, last = stretch
+def _definitions(extent: BookDates) -> list[str]:
+    """List the definitions under the latest hours, and under all that the range has had."""
+    _, book, first, last = extent
     books = {each.hours: each for each in (book, *map(book.on, dates(first, last)))}
     return [definition for each in books.values() for definition in definitions(each)]

@@ -1,7 +1,10 @@
 """Which books have bars, how recent and usable their history is, and how far their events reach."""
 
 from collections import Counter
+from collections.abc import Callable
 from datetime import date, datetime, timedelta
+
+import polars as pl
 
 from rvcast.pipeline.common.errors import ConfigError, NotEnoughHistory
 from rvcast.pipeline.market import clock
@@ -76,12 +79,14 @@ def is_far_from_bars(workspace: Workspace, name: str, day: date) -> bool:
         return not store.rows(query, [name, near[0].date if near else day, day])
 
 
-def stored_doubts(reader: Reader, name: str, book: Book, at: datetime) -> Doubts:
-    """Read what is in doubt about a book's bars at a checkpoint."""
+def stored_doubts(
+    frame: Callable[[str, list[object]], pl.DataFrame], name: str, book: Book, at: datetime
+) -> Doubts:
+    """Read what is in doubt about a book's bars at a checkpoint. `frame` queries the views."""
     since = (at - SHIFT_MEMORY).date()
     query = "FROM data_issues WHERE book = ? AND session_date >= ? AND ts <= ?"
-    findings = reader.frame(query, [name, since, at])
-    seen = reader.frame(
+    findings = frame(query, [name, since, at])
+    seen = frame(
         "SELECT instrument, session_date, quality FROM stored.grid "
         "WHERE book = ? AND session_date = ?",
         [name, next_session(book, at).date],

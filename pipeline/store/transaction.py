@@ -11,7 +11,7 @@ from rvcast.pipeline.store.derive import follow_configuration, follows_configura
 from rvcast.pipeline.store.files import StoreFiles, query_text
 from rvcast.pipeline.store.long_write import writing_long
 from rvcast.pipeline.store.reader import reading
-from rvcast.pipeline.store.rebuild import Stretch, rebuild
+from rvcast.pipeline.store.rebuild import BookDates, rebuild
 from rvcast.pipeline.store.writer import Store, writing
 from rvcast.pipeline.workspace.folder import Workspace
 
@@ -84,7 +84,7 @@ def _reconcile(workspace: Workspace, changed: set[str], store: Store) -> None:
     follow_configuration(store, workspace, silent)
     books = workspace.settings.books
     contested = [
-        Stretch(name, books[name], first, last)
+        BookDates(name, books[name], first, last)
         for name, first, last in store.rows(query_text("sessions_of_batch"), [store.stamp()])
         if name in changed and name in books
     ]

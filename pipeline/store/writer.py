@@ -72,11 +72,23 @@ class Store:
         self.connection.commit()
 
     def rows(self, query: str, parameters: Sequence[object] = ()) -> list[tuple[Any, ...]]:
-        return self.connection.execute(query, parameters).fetchall()
+        with self._explaining_damage():
+            return self.connection.execute(query, parameters).fetchall()
 
     def frame(self, query: str, parameters: Sequence[object] = ()) -> "pl.DataFrame":
-        frame: pl.DataFrame = self.connection.sql(query, params=parameters or None).pl()
+        with self._explaining_damage():
+            frame: pl.DataFrame = self.connection.sql(query, params=parameters or None).pl()
         return frame
+
+    @contextmanager
+    def _explaining_damage(self) -> Iterator[None]:
+        """Explain damage at once, so that no caller takes it for a fault of one book."""
+        try:
+            yield
+        except duckdb.Error as error:
+            if is_damage(error):
+                raise damaged_store(self.files, error) from error
+            raise
 
     @contextmanager
     def showing(self, name: str, frame: "pl.DataFrame") -> Iterator[None]:

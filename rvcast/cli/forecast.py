@@ -159,7 +159,7 @@ def _warn(workspace: "Workspace", issued: "Issued") -> None:
     book, rows = workspace.book(issued.book), issued.rows
     _, series, _ = what_the_fit_knew(workspace.root, rows["fit_id"][0])
     with reading(workspace.root) as reader:
-        doubts = stored_doubts(reader, issued.book, book, issued.checkpoint)
+        doubts = stored_doubts(reader.frame, issued.book, book, issued.checkpoint)
     for caution in (*cautions(rows, series, doubts), *cut_horizons(book), *issued.warnings):
         warn(caution)
     if beyond := calendar_warning(

@@ -197,13 +197,20 @@ def _hint_at_lots(holdings: "Holdings") -> None:
 
 
 def _warn_of_weak_inputs(workspace: "Workspace", name: str, holdings: "Holdings") -> None:
+    from rvcast.pipeline.market.clock import instant
     from rvcast.pipeline.models.risk.labels import STATUSES
-    from rvcast.pipeline.store.recency import outdated_series
+    from rvcast.pipeline.store.reader import reading
+    from rvcast.pipeline.store.recency import outdated_series, stored_doubts
 
     labels = holdings.labels
+    with reading(workspace.root) as reader:
+        at = instant(labels.checkpoints[0])
+        doubts = stored_doubts(reader.frame, name, workspace.book(name), at)
+    for sentence in doubts.sentences:
+        warn(sentence)
     held = sorted(set(holdings.owners[holdings.held.listed.any(0)]))
     status = {labels.instruments[column]: STATUSES[labels.status[0, 0, column]] for column in held}
-    if stale := [each for each in status if status[each] == "stale"]:
+    if stale := [each for each in status if status[each] == "stale" and each not in doubts.locked]:
         warn(
             f"Stale: the newest bar of {', '.join(stale)} is missing or in doubt, so the profit "
             "counts from the last good one."

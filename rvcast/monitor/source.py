@@ -13,12 +13,14 @@ import polars as pl
 from rvcast.monitor.figures.style import Colours, colours_of
 from rvcast.pipeline.common.errors import ConfigError
 from rvcast.pipeline.market import clock
+from rvcast.pipeline.market.doubts import Doubts
 from rvcast.pipeline.market.sessions import Session, session_on
 from rvcast.pipeline.reporting.annualise import forecast_vol
 from rvcast.pipeline.serving import health
 from rvcast.pipeline.serving.configuration import in_force
 from rvcast.pipeline.store.files import query_text
 from rvcast.pipeline.store.reader import Reader, last_write, reading
+from rvcast.pipeline.store.recency import stored_doubts
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.settings import Book
 
@@ -124,6 +126,11 @@ class BookViews:
     def at_checkpoint(self, view: str, at: datetime | None) -> pl.DataFrame:
         """Read the book's rows of a view for one checkpoint. For None there are no rows."""
         return self.frame(f"FROM {view} WHERE book = $1 AND checkpoint = $2", at)
+
+    def doubts(self, at: datetime) -> Doubts:
+        """Read what was in doubt about the book's bars at a checkpoint."""
+        frame = self.views.frame
+        return stored_doubts(lambda query, given: frame(query, *given), self.name, self.book, at)
 
     def events(self, day: date) -> pl.DataFrame:
         """Read the session's scheduled events, in order of time."""
