@@ -27,7 +27,7 @@ from rvcast.pipeline.models.group_history import History
 from rvcast.pipeline.models.origins import Origins
 from rvcast.pipeline.models.prediction import LEVELS
 from rvcast.pipeline.models.predictive import PredictiveLearner
-from rvcast.pipeline.store.history import spec_of
+from rvcast.pipeline.steps.events import spec_of
 
 MOST_INSTRUMENTS, MOST_SESSIONS, REFITS, CHECKPOINTS = 4, 650, 5, 6
 LEARNERS = {"adaptive": AdaptiveLearner, "liouville": PredictiveLearner}

@@ -32,7 +32,7 @@ def book_rows(
     last: date = date.max,
     earlier: pl.DataFrame | None = None,
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """Build the rows of `grid` and of `grid_issues` from bars that `admission` has let in.
+    """Build the rows of `grid` and of `grid_issues` from bars that `validation` has kept.
 
     `bars` has the columns of `BAR_SCHEMA`, with one row per instrument, contract and time. To build
     only the sessions from `first` to `last`, give their bars and, as `earlier`, the rows of the

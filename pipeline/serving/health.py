@@ -26,6 +26,7 @@ from rvcast.pipeline.serving.silence import (
     silent_instruments,
 )
 from rvcast.pipeline.sources.files import printable
+from rvcast.pipeline.steps.events import calendars_running_out
 from rvcast.pipeline.steps.instruments import CURE as UNKNOWN_CURE
 from rvcast.pipeline.steps.instruments import unknown_instruments
 from rvcast.pipeline.steps.positions import position_problems
@@ -34,7 +35,7 @@ from rvcast.pipeline.store.damage import recent_repair
 from rvcast.pipeline.store.examine import examine
 from rvcast.pipeline.store.files import StoreFiles
 from rvcast.pipeline.store.reader import reading
-from rvcast.pipeline.store.recency import OLD_SESSIONS, calendars_running_out
+from rvcast.pipeline.store.recency import OLD_SESSIONS
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.settings import Book
 

@@ -17,6 +17,7 @@ from rvcast.pipeline.market.times import grid_time
 from rvcast.pipeline.models.condition import condition
 from rvcast.pipeline.models.spec import Spec
 from rvcast.pipeline.sources.positions.valuation import Held
+from rvcast.pipeline.steps.events import spec_of
 from rvcast.pipeline.steps.fit import fit_book
 from rvcast.pipeline.steps.instruments import refuse_unknown_instruments
 from rvcast.pipeline.steps.loaded_fits import LoadedFit, LoadedFits
@@ -24,7 +25,6 @@ from rvcast.pipeline.steps.positions import book_positions
 from rvcast.pipeline.store.checkpoints import TodaysReturns, add_checkpoints, read_checkpoints
 from rvcast.pipeline.store.derive import book_columns
 from rvcast.pipeline.store.files import StoreFiles
-from rvcast.pipeline.store.history import spec_of
 from rvcast.pipeline.store.lock import task_lock
 from rvcast.pipeline.store.outcomes import Due, fill_outcomes
 from rvcast.pipeline.store.risk import RISK_TABLES

@@ -14,11 +14,12 @@ from rvcast.pipeline.models.fitting import learner_for
 from rvcast.pipeline.models.packing import MODEL_VERSION, pack, unpack
 from rvcast.pipeline.models.spec import Spec
 from rvcast.pipeline.models.summary import estimates, expectations
+from rvcast.pipeline.steps.events import spec_of
 from rvcast.pipeline.store import fits
 from rvcast.pipeline.store.derive import close_sessions
 from rvcast.pipeline.store.fits import StoredFit
 from rvcast.pipeline.store.grid import history_key
-from rvcast.pipeline.store.history import read_history, spec_of
+from rvcast.pipeline.store.history import read_history
 from rvcast.pipeline.store.risk import add_risk_fit
 from rvcast.pipeline.store.transaction import snapshot, transaction
 from rvcast.pipeline.store.writer import Store

@@ -1,24 +1,15 @@
-"""Gather what the models are given: a book's specification, and its past rows of the grid."""
+"""Read the past rows of a book's grid that a fit is given."""
 
 from datetime import date, timedelta
 
 import polars as pl
 
 from rvcast.pipeline.models.history import REACH
-from rvcast.pipeline.models.spec import Spec
-from rvcast.pipeline.sources.releases import scheduled_events
 from rvcast.pipeline.store.grid import read_grid
 from rvcast.pipeline.store.writer import Store
-from rvcast.pipeline.workspace.folder import Workspace
-from rvcast.pipeline.workspace.settings import Book
 
 # Sessions in which nothing moved are dropped from a history, so a few more are read than it needs.
 _SESSIONS_READ = REACH + REACH // 10
-
-
-def spec_of(workspace: Workspace, book: Book) -> Spec:
-    """Describe a book to the models, with its built-in events and those of its own file."""
-    return Spec.of(book, scheduled_events(book, workspace.root, workspace.settings.simulated))
 
 
 def read_history(store: Store, name: str, before: date) -> tuple[pl.DataFrame, pl.DataFrame]:

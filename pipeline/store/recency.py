@@ -1,30 +1,24 @@
-"""Which books have bars, how recent and usable their history is, and how far their events reach."""
+"""Find which books have bars, how recent and usable their history is, and what is in doubt."""
 
-from collections import Counter
 from collections.abc import Callable
 from datetime import date, datetime, timedelta
 
 import polars as pl
 
-from rvcast.pipeline.common.errors import ConfigError, NotEnoughHistory
+from rvcast.pipeline.common.errors import NotEnoughHistory
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.market.coverage import Coverage, coverage
 from rvcast.pipeline.market.doubts import SHIFT_MEMORY, Doubts, doubts_at
 from rvcast.pipeline.market.sessions import next_session, session_on, sessions
 from rvcast.pipeline.models.history import LEAST_COVERAGE
-from rvcast.pipeline.sources.releases import last_times
-from rvcast.pipeline.store.files import query_text
 from rvcast.pipeline.store.grid import newest_step
-from rvcast.pipeline.store.history import spec_of
-from rvcast.pipeline.store.reader import Reader, reading
+from rvcast.pipeline.store.reader import reading
 from rvcast.pipeline.store.transaction import snapshot
 from rvcast.pipeline.store.writer import Store
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.settings import Book
 
 OLD_SESSIONS = 5
-# A calendar of events matters to a book from this chance on, and is named this long before its end.
-_MATTERS, _NOTICE = 0.5, timedelta(days=45)
 
 
 def books_with_bars(workspace: Workspace) -> list[str]:
@@ -92,37 +86,6 @@ def stored_doubts(
         [name, next_session(book, at).date],
     )
     return doubts_at(findings, seen, book, at)
-
-
-def calendars_running_out(
-    reader: Reader, workspace: Workspace, now: datetime
-) -> dict[str, dict[str, datetime]]:
-    """By book, give the last time of each kind of event that matters to it and ends soon or has.
-
-    One matters if the book's newest fit thinks so, or if it is expected to and the fit has not
-    seen it, as when the calendar ended before the book's history began.
-    """
-    weights = {
-        (book, name): weight
-        for book, name, weight in reader.rows(query_text("newest_event_weights"))
-    }
-    found = {}
-    for name, book in workspace.settings.books.items():
-        try:
-            scheduled = spec_of(workspace, book).scheduled
-        except ConfigError:  # The book's next fit or checkpoint will report its events file.
-            continue
-        priors = {event.name: event.prior for event in scheduled}
-        # A name that the user has listed once, such as an election, is no calendar.
-        counts = Counter(event.name for event in scheduled)
-        found[name] = {
-            event: last
-            for event, last in last_times(scheduled).items()
-            if last < now + _NOTICE
-            and counts[event] > 2
-            and weights.get((name, event), priors[event]) >= _MATTERS
-        }
-    return {name: ending for name, ending in found.items() if ending}
 
 
 def coverage_of(store: Store, name: str, book: Book, before: date = date.max) -> Coverage:

@@ -44,7 +44,7 @@ def long_transaction(workspace: Workspace, progress: Progress = silent) -> Itera
 
 
 @contextmanager
-def rehearsal(root: Path, long: bool) -> Iterator[Store]:
+def rolled_back(root: Path, long: bool) -> Iterator[Store]:
     """Open a transaction, long or not, that is rolled back."""
     with writing_long(root, lambda _: None) if long else writing(root) as store:
         yield store

@@ -21,7 +21,7 @@ from rvcast.pipeline.reporting.comparison import REFERENCE, compare, pooled
 from rvcast.pipeline.reporting.left_out import describe_left_out, sessions_scored
 from rvcast.pipeline.reporting.risk_record import describe_risk_record
 from rvcast.pipeline.sources.positions.given import Amounts
-from rvcast.pipeline.store.history import spec_of
+from rvcast.pipeline.steps.events import spec_of
 from rvcast.pipeline.workspace.settings import Book
 from rvcast.pipeline.workspace.settings.horizons import REST
 

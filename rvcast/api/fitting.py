@@ -19,6 +19,7 @@ from rvcast.pipeline.common.errors import RvcastError, UsageError
 from rvcast.pipeline.common.user_warning import warn
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.market.continuous import ContinuousSeries
+from rvcast.pipeline.market.doubts import doubts_at
 from rvcast.pipeline.market.earlier import MEMORY
 from rvcast.pipeline.market.grid import Dates, Grid
 from rvcast.pipeline.market.rows import book_rows
@@ -38,7 +39,7 @@ from rvcast.pipeline.reporting.fit_tables import (
     fitted_sessions,
 )
 from rvcast.pipeline.reporting.remarks import cautions, cut_horizons
-from rvcast.pipeline.store.history import spec_of
+from rvcast.pipeline.steps.events import spec_of
 from rvcast.pipeline.store.recency import OLD_SESSIONS
 from rvcast.pipeline.workspace.settings import Book
 
@@ -155,7 +156,7 @@ class Fit(Result):
         session, checkpoint = grid_time(views.NAME, book, self._time(given, at))
         self._check_serves(session.date)
         final = last_session(book, session.date, book.all_horizons).date
-        with_outcomes = self._grid_until(given, final)
+        with_outcomes, findings = self._grid_until(given, final)
         grid = with_outcomes.filter(pl.col("session_date") <= session.date)
         today = grid.filter(session_date=session.date)
         served, row = self._serving(
@@ -163,8 +164,9 @@ class Fit(Result):
         )
         returns = Grid.from_rows(today, [session.date], session.slots, book.series)
         tables = condition(served, self._spec, returns, session, checkpoint)
+        doubts = doubts_at(findings, today, book, checkpoint)
         for caution in (
-            *cautions(tables["forecasts"], row["adaptive_series"]),
+            *cautions(tables["forecasts"], row["adaptive_series"], doubts),
             *cut_horizons(book),
         ):
             warn(caution)
@@ -194,12 +196,12 @@ class Fit(Result):
         if self.book.on(day).hours != self.book.on(self.as_of).hours:
             raise UsageError(f"The book's hours on {day} are not those of this fit. {cure}")
 
-    def _grid_until(self, bars: pl.DataFrame, day: date) -> pl.DataFrame:
-        """Extend the fit's grid by the sessions that these bars add, up to a date."""
+    def _grid_until(self, bars: pl.DataFrame, day: date) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """Extend the fit's grid and findings by the sessions that these bars add, up to a date."""
         first = max(self._grid["session_date"]) + _DAY
         earlier = self._grid.filter(pl.col("session_date") >= first - MEMORY)
-        added, _ = book_rows(self.book, bars, clock.now(), first, day, earlier)
-        return pl.concat([self._grid, added])
+        added, found = book_rows(self.book, bars, clock.now(), first, day, earlier)
+        return pl.concat([self._grid, added]), pl.concat([self._findings, found])
 
     def _serving(self, past: pl.DataFrame, day: date) -> tuple[models.BookFit, dict[str, Any]]:
         """Give the fitted parameters with the daily inputs of a session, and its row of `fits`."""

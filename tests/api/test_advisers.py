@@ -55,3 +55,10 @@ def test_the_forecast_stays_near_that_from_closes_or_clean_bars(market, what, ho
         absent[name][-STEPS:] = np.nan
     least, most = sorted([forecast(clean), forecast(absent)])
     assert least / 1.2 < forecast(spoilt) < most * 1.2
+
+
+def test_the_forecast_says_what_it_has_dropped(market):
+    clean, fit = market
+    volume = np.where(np.arange(len(ENDS)) < len(ENDS) - STEPS, 1, 5000) * clean["volume"]
+    with pytest.warns(UserWarning, match="volume of A is not used"):
+        fit.forecast(frame(clean | {"volume": volume})[-3 * STEPS : -10])

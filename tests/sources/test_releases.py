@@ -9,9 +9,8 @@ from rvcast.pipeline.market.clock import micros
 from rvcast.pipeline.market.events import place_events
 from rvcast.pipeline.sources.events import read_events
 from rvcast.pipeline.sources.releases import last_times, scheduled_events
-from rvcast.pipeline.store.history import spec_of
+from rvcast.pipeline.steps.events import calendars_running_out, spec_of
 from rvcast.pipeline.store.reader import reading
-from rvcast.pipeline.store.recency import calendars_running_out
 from rvcast.pipeline.workspace.settings.book import EventName
 from tests.support import EU, empty_workspace, make_book, real_file
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import polars as pl
 
-from rvcast.pipeline.market import admission, clock
+from rvcast.pipeline.market import clock, validation
 from rvcast.pipeline.sources.files.download.parsed import ParsedFile
 from rvcast.pipeline.sources.files.download.reader import read_download
 from rvcast.pipeline.sources.files.instruments.symbols import Listing, Symbols, is_spread_or_option
@@ -91,10 +91,10 @@ def _collect(files: Iterable[ParsedFile]) -> ParsedBars:
     for file in files:
         check = PriceCheck(file.reading)
         for bars in file.bars():
-            admitted = admission.admit(bars, now, file.written)
-            check.add(admitted)
-            set_aside.update(admitted.refused["kind"].str.replace("_", " "))
-            frames.append(admitted.kept)
+            validated = validation.validate(bars, now, file.written)
+            check.add(validated)
+            set_aside.update(validated.refused["kind"].str.replace("_", " "))
+            frames.append(validated.kept)
         check.finish()
         readings.append(file.reading)
         set_aside += file.reading.counts

@@ -1,11 +1,11 @@
-"""Judge a file's prices as a whole, once each bar has been admitted or refused."""
+"""Judge a file's prices as a whole, once each bar has been kept or refused."""
 
 from collections import Counter
 
 import polars as pl
 
 from rvcast.pipeline.common.errors import InputError
-from rvcast.pipeline.market.admission import IMPOSSIBLE, Admission
+from rvcast.pipeline.market.validation import IMPOSSIBLE, Validated
 from rvcast.pipeline.sources.files.reading import Reading, quoted
 
 # Crude oil traded below zero on two days of April 2020. No market has stayed there for a week.
@@ -39,17 +39,17 @@ class PriceCheck:
         self._days_below_zero: set[tuple[str, object]] = set()
         self._days: list[pl.DataFrame] = []
 
-    def add(self, admitted: Admission) -> None:
+    def add(self, validated: Validated) -> None:
         if not self._rows:
-            self._check_levels(admitted)
-        self._rows += admitted.kept.height + admitted.refused.height
-        self._doubtful += admitted.doubtful.height
+            self._check_levels(validated)
+        self._rows += validated.kept.height + validated.refused.height
+        self._doubtful += validated.doubtful.height
         day, close = pl.col("ts").dt.date(), pl.col("close")
-        continuous = admitted.kept.lazy().filter(contract="").group_by("instrument", day)
+        continuous = validated.kept.lazy().filter(contract="").group_by("instrument", day)
         self._days.append(
             continuous.agg(level=close.max(), range=close.max() - close.min()).collect()
         )
-        impossible = admitted.refused.filter(kind=IMPOSSIBLE)
+        impossible = validated.refused.filter(kind=IMPOSSIBLE)
         if impossible.is_empty():
             return
         self._impossible += impossible.height
@@ -92,10 +92,10 @@ class PriceCheck:
                 f"by about as many points a day. {_ADJUSTMENT}"
             )
 
-    def _check_levels(self, admitted: Admission) -> None:
+    def _check_levels(self, validated: Validated) -> None:
         """Refuse values that have no level, each being unrelated to the last, as returns are."""
         names, close = ["instrument", "contract", "ts", "close"], pl.col("close")
-        bars = pl.concat([admitted.kept[names], admitted.refused[names]]).filter(close != 0)
+        bars = pl.concat([validated.kept[names], validated.refused[names]]).filter(close != 0)
         series = ("instrument", "contract")
         bars = bars.group_by(series).head(_MOST_JUDGED).unique([*series, "ts"]).sort("ts")
         change = close.diff().abs() / pl.max_horizontal(close.abs(), close.shift().abs())

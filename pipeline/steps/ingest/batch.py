@@ -1,4 +1,4 @@
-"""One import under way: admit its bars, log each decision, and say what happened."""
+"""One import under way: validate its bars, log each decision, and say what happened."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ from datetime import datetime
 
 import polars as pl
 
-from rvcast.pipeline.market import admission, busy_hours
+from rvcast.pipeline.market import busy_hours, validation
 from rvcast.pipeline.sources.files import NOT_OUTRIGHT, OFF_THE_BOOK, ParsedFile, Reading, quoted
 from rvcast.pipeline.sources.files.instruments.symbols import codes_of
 from rvcast.pipeline.sources.files.price_check import PriceCheck, bar_in_words
@@ -70,26 +70,26 @@ class ImportBatch:
         self._unlisted = 0
         self._sizes: set[tuple[str, int]] = set()
 
-    def add(self, bars: pl.DataFrame, written: datetime | None = None) -> admission.Admission:
+    def add(self, bars: pl.DataFrame, written: datetime | None = None) -> validation.Validated:
         """Take in those of the bars that can be stored."""
-        admitted = admission.admit(bars, self._now, written)
-        bars, refused = admitted.kept, admitted.refused
+        validated = validation.validate(bars, self._now, written)
+        bars, refused = validated.kept, validated.refused
         if refused.height:
             self._reasons.update(refused["kind"].str.replace("_", " "))
             # A feed sends an unfinished bar with every call: that is no fault to log.
-            faulty = refused.filter(pl.col("kind") != admission.UNFINISHED)
+            faulty = refused.filter(pl.col("kind") != validation.UNFINISHED)
             self._log(faulty.with_columns(action=pl.lit("set aside"), detail=bar_in_words()))
-        if admitted.doubtful.height:
-            kind, action = pl.lit(admission.DOUBTFUL_OPEN), pl.lit("kept without its open")
+        if validated.doubtful.height:
+            kind, action = pl.lit(validation.DOUBTFUL_OPEN), pl.lit("kept without its open")
             self._log(
-                admitted.doubtful.with_columns(kind=kind, action=action, detail=bar_in_words())
+                validated.doubtful.with_columns(kind=kind, action=action, detail=bar_in_words())
             )
         if bars["bar_seconds"].min() == bars["bar_seconds"].max():
             self._sizes |= {(name, bars["bar_seconds"][0]) for name in bars["instrument"].unique()}
         else:
             self._sizes |= set(bars.select("instrument", "bar_seconds").unique().rows())
         self._intake.add(bars)
-        return admitted
+        return validated
 
     def add_file(self, file: ParsedFile) -> None:
         reading, check = file.reading, PriceCheck(file.reading)
@@ -175,7 +175,7 @@ class ImportBatch:
                 f"Bars that came with two closes: {conflicts:,}. The later delivery stands, and "
                 "data_issues lists both. If there are many, check --tz, --stamp and --symbol."
             )
-        if future := self._reasons[admission.FUTURE.replace("_", " ")]:
+        if future := self._reasons[validation.FUTURE.replace("_", " ")]:
             yield f"Bars that lie in the future: {future:,}. Check --tz and --date-order."
 
     def _misfits(self, tallies: dict[str, Tally]) -> Iterator[str]:

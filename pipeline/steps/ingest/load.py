@@ -21,7 +21,7 @@ from rvcast.pipeline.store.bars import latest_bar_seconds
 from rvcast.pipeline.store.copies import renew_backup
 from rvcast.pipeline.store.derive import touched_by
 from rvcast.pipeline.store.rebuild import rebuild
-from rvcast.pipeline.store.transaction import long_transaction, rehearsal, transaction
+from rvcast.pipeline.store.transaction import long_transaction, rolled_back, transaction
 from rvcast.pipeline.store.writer import Store
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.settings.ingest import ReadOptions
@@ -114,11 +114,11 @@ def _import(
     try:
         with writing(workspace, progress) as store:
             report = deliver(store)
-            stretches = touched_by(store, workspace, report.changed)
-            days = sum(max(stretch.days - _LIVE_DAYS, 0) for stretch in stretches)
+            ranges = touched_by(store, workspace, report.changed)
+            days = sum(max(dates.days - _LIVE_DAYS, 0) for dates in ranges)
             if not large and days > _LARGE_DAYS:
                 raise _ProvedLarge
-            rebuild(store, stretches, now, progress)
+            rebuild(store, ranges, now, progress)
             sizeable = not (large or urgent) and report.new + report.revised > _BARS_WORTH_A_BACKUP
             if sizeable:
                 store.files.backup_note.unlink(missing_ok=True)  # The backup stays due until made.
@@ -137,7 +137,7 @@ def _dry_run(
         root = workspace.root
         if not workspace.state.exists():
             root = Path(stack.enter_context(TemporaryDirectory()))
-        return replace(deliver(stack.enter_context(rehearsal(root, large))), import_id=None)
+        return replace(deliver(stack.enter_context(rolled_back(root, large))), import_id=None)
 
 
 def _usual_bar(store: Store, workspace: Workspace, instrument: str) -> tuple[int, str] | None:

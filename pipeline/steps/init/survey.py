@@ -10,7 +10,7 @@ import polars as pl
 
 from rvcast.pipeline.common.errors import InputError
 from rvcast.pipeline.common.progress import Progress, silent
-from rvcast.pipeline.market import admission, clock
+from rvcast.pipeline.market import clock, validation
 from rvcast.pipeline.market.survey.books import FoundBook, find_books
 from rvcast.pipeline.market.survey.presence import SLOTS_A_DAY, Presence, summarise
 from rvcast.pipeline.sources.files import Known, ParsedFile, quoted, read_download
@@ -47,9 +47,9 @@ def survey_files(
         files.append(file := replace(file, bars=spool.keep(file.bars())))
         check = PriceCheck(file.reading)
         for bars in file.bars():
-            admitted = admission.admit(bars, now)
-            check.add(admitted)
-            parts.append(summarise(admitted.kept))
+            validated = validation.validate(bars, now)
+            check.add(validated)
+            parts.append(summarise(validated.kept))
             for name in parts[-1]["instrument"].unique():
                 own_zones[name] = own_zones.get(name) or file.reading.own_zones
         check.finish()

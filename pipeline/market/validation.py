@@ -19,7 +19,7 @@ _SKEW = timedelta(seconds=2)
 
 
 @dataclass(frozen=True)
-class Admission:
+class Validated:
     """What became of a frame of bars."""
 
     kept: pl.DataFrame
@@ -27,7 +27,7 @@ class Admission:
     doubtful: pl.DataFrame  # These are kept without their opens, and shown here as they came.
 
 
-def admit(bars: pl.DataFrame, now: datetime, written: datetime | None = None) -> Admission:
+def validate(bars: pl.DataFrame, now: datetime, written: datetime | None = None) -> Validated:
     """Sort bars into those to keep and those to refuse. `written` is when their file was saved.
 
     Some vendors give the last close as the open, so an open outside its bar costs only itself.
@@ -38,7 +38,7 @@ def admit(bars: pl.DataFrame, now: datetime, written: datetime | None = None) ->
     doubtful = kept.filter(_out_of_range("open"))
     if doubtful.height:
         kept = kept.with_columns(open=pl.when(~_out_of_range("open")).then("open"))
-    return Admission(kept, refused, doubtful)
+    return Validated(kept, refused, doubtful)
 
 
 def _not_a_price(name: str) -> pl.Expr:
