@@ -10,7 +10,7 @@ from rvcast.api.bars import Source, bars_of
 from rvcast.api.display import Result, Summary, progress_bar
 from rvcast.api.measures import grid_of
 from rvcast.api.own_forecasts import with_own_forecasts
-from rvcast.api.positions import Prices
+from rvcast.api.positions import PositionPricer
 from rvcast.pipeline.common.errors import NotEnoughHistory, UsageError
 from rvcast.pipeline.evaluation.plan import Schedule, plan_backtest
 from rvcast.pipeline.evaluation.scores import score
@@ -157,7 +157,7 @@ def backtest(
     schedule.check(book)
     workspace = views.unsaved_workspace(book)
     grid, findings = grid_of(given, book)
-    held = Prices.of(book, grid, [given], options).held_throughout(workspace, portfolios)
+    held = PositionPricer.of(book, grid, [given], options).held_throughout(workspace, portfolios)
     scheduled = spec_of(workspace, book).scheduled
     plan = plan_backtest(grid, findings, views.NAME, book, scheduled, schedule, held)
     with progress_bar(progress) as report:

@@ -12,7 +12,7 @@ from rvcast.api.bars import Source, bars_of, is_parsed, since
 from rvcast.api.display import Result, Summary
 from rvcast.api.forecasting import Forecast
 from rvcast.api.measures import grid_of
-from rvcast.api.positions import Prices, recent_expiries
+from rvcast.api.positions import PositionPricer, recent_expiries
 from rvcast.pipeline.common.arrays import Floats
 from rvcast.pipeline.common.digest import digest
 from rvcast.pipeline.common.errors import RvcastError, UsageError
@@ -175,7 +175,7 @@ class Fit(Result):
         series = ContinuousSeries.of(recent, book.spreads)
         # The outcome of an expiry past the close needs its later bars too.
         day = None if book.past_close else session.date
-        prices = Prices.of(book, grid, [self._expiries, given], options, day)
+        prices = PositionPricer.of(book, grid, [self._expiries, given], options, day)
         return Forecast.of(book, checkpoint, tables, served, row, path, prices, series)
 
     def _time(self, bars: pl.DataFrame, at: str | datetime | None) -> datetime:

@@ -10,7 +10,7 @@ import polars as pl
 
 from rvcast.api import views
 from rvcast.api.display import Result, Summary
-from rvcast.api.positions import Prices
+from rvcast.api.positions import PositionPricer
 from rvcast.pipeline.common.arrays import Floats, Ints
 from rvcast.pipeline.common.errors import UsageError
 from rvcast.pipeline.common.user_warning import warn
@@ -56,7 +56,7 @@ class Forecast(Result):
     _risk: CheckpointRisk
     _fit_row: Mapping[str, Any]
     _path: pl.DataFrame
-    _prices: Prices
+    _prices: PositionPricer
     _series: ContinuousSeries
     _seen: Ints  # (1, n) the steps that each instrument had seen
 
@@ -69,7 +69,7 @@ class Forecast(Result):
         fit: models.BookFit,
         fit_row: Mapping[str, Any],
         path: pl.DataFrame,
-        prices: Prices,
+        prices: PositionPricer,
         series: ContinuousSeries,
     ) -> Self:
         """Gather the tables that conditioning a fit gives."""

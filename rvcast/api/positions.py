@@ -35,7 +35,7 @@ def recent_expiries(bars: pl.DataFrame, day: date | None) -> pl.DataFrame:
 
 
 @dataclass(frozen=True, eq=False)
-class Prices:
+class PositionPricer:
     """What positions are valued by: the last rows of a book's grid, and its expiries' bars."""
 
     book: Book
