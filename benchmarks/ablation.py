@@ -23,7 +23,7 @@ from rvcast.pipeline.evaluation.scores import log_score
 from rvcast.pipeline.models.adaptive.learner import AdaptiveLearner
 from rvcast.pipeline.models.constants import CONSTANTS, Constants
 from rvcast.pipeline.models.forecast_rows import outcomes
-from rvcast.pipeline.models.group_history import History
+from rvcast.pipeline.models.group_history import GroupHistory
 from rvcast.pipeline.models.origins import Origins
 from rvcast.pipeline.models.prediction import LEVELS
 from rvcast.pipeline.models.predictive import PredictiveLearner
@@ -49,7 +49,10 @@ MECHANISMS = {
         "borrowing between knots": ("adaptive.regression", {"borrowed_share": 1e-6}),
         "more penalty on a short history": ("adaptive.regression", {"short_history": 0}),
         "more penalty on a large book": ("adaptive.regression", {"redundancy": 0}),
-        "the regression of the errors' size": ("adaptive.regression", {"log_stretches": (0, 0)}),
+        "the regression of the errors' size": (
+            "adaptive.regression",
+            {"log_scale_factors": (0, 0)},
+        ),
         "forgetting old errors": ("adaptive.errors", {"half_life": ALWAYS}),
         "learning the errors' shape": ("adaptive.errors", {"shape_sessions": ALWAYS}),
         "correcting a wide law's mean": ("adaptive.errors", {"wide_variances": (99, 100)}),
@@ -108,7 +111,7 @@ def losses(plan: BacktestPlan, model: str, constants: Constants) -> np.ndarray:
         era = plan.eras[block.era]
         spec = replace(era.spec, constants=constants)
         if block.era not in learners:
-            learners[block.era] = LEARNERS[model](History.of(era.history, spec, era.events))
+            learners[block.era] = LEARNERS[model](GroupHistory.of(era.history, spec, era.events))
         learner = learners[block.era]
         fitted = learner.fit(int(np.searchsorted(era.history.dates, block.days[0].grid.dates[0])))
         for days in block.days:

@@ -86,7 +86,7 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class BacktestPlan:
-    """One book's backtest, or a stretch of it."""
+    """One book's backtest, or a period of it."""
 
     book: str
     eras: list[Era]
@@ -99,10 +99,10 @@ class BacktestPlan:
     def split(self, parts: int) -> list[Self]:
         """Make plans over consecutive ranges of dates, whose results together are this one's."""
         ranges = np.array_split(np.arange(len(self.blocks)), min(parts, len(self.blocks)))
-        stretches = [self.blocks[part[0] : part[-1] + 1] for part in ranges]
-        lasts = [blocks[-1].days[-1].grid.dates[-1].item() for blocks in stretches]
+        periods = [self.blocks[part[0] : part[-1] + 1] for part in ranges]
+        lasts = [blocks[-1].days[-1].grid.dates[-1].item() for blocks in periods]
         spans = pairwise([date.min, *lasts])
-        return [self._over(blocks, *span) for blocks, span in zip(stretches, spans, strict=True)]
+        return [self._over(blocks, *span) for blocks, span in zip(periods, spans, strict=True)]
 
     def _over(self, blocks: list[Block], after: date, last: date) -> Self:
         verdicts = self.verdicts.filter(pl.col("session_date").is_between(after, last, "right"))

@@ -60,7 +60,7 @@ class BacktestRows:
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
-        """Put the results of consecutive stretches end to end."""
+        """Put the results of consecutive periods end to end."""
         return cls(*(pl.concat(getattr(part, name) for part in parts) for name in vars(parts[0])))
 
 

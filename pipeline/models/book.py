@@ -15,7 +15,7 @@ from rvcast.pipeline.models.ahead.calendar import PastTheClose
 from rvcast.pipeline.models.ahead.forecaster import AheadForecast, AheadForecaster, AheadParameters
 from rvcast.pipeline.models.ahead.learner import AheadLearner
 from rvcast.pipeline.models.ahead.returns import LaterReturns, ReturnHistory
-from rvcast.pipeline.models.group_history import History
+from rvcast.pipeline.models.group_history import GroupHistory
 from rvcast.pipeline.models.origins import Origins
 from rvcast.pipeline.models.paper import PaperForecaster, PaperLearner, PaperParameters
 from rvcast.pipeline.models.prediction import Prediction
@@ -84,7 +84,7 @@ class Learner:
         beyond: PastTheClose | None = None,
     ) -> None:
         self.history, self.spec = history, spec
-        groups = [History.of(history.series(columns), spec, events) for columns in spec.groups]
+        groups = [GroupHistory.of(history.series(columns), spec, events) for columns in spec.groups]
         kind = PaperLearner if spec.single_steps else PredictiveLearner
         self.paper = [kind(group) for group in groups]
         self.adaptive = [AdaptiveLearner(group) for group in groups]

@@ -17,7 +17,7 @@ TYPICAL_DAILY_VARIANCE = 0.2**2 / 252
 
 
 @dataclass(frozen=True, eq=False)
-class History:
+class GroupHistory:
     """Past sessions on one set of hours, and the events of those and of the sessions to come."""
 
     grid: Grid

@@ -12,7 +12,7 @@ from rvcast.pipeline.liouville.vector import Liouville
 from rvcast.pipeline.market.grid import Dates, Grid, running_sum
 from rvcast.pipeline.models import activity, daily
 from rvcast.pipeline.models.daily import DailyModel
-from rvcast.pipeline.models.group_history import TYPICAL_DAILY_VARIANCE, History
+from rvcast.pipeline.models.group_history import TYPICAL_DAILY_VARIANCE, GroupHistory
 from rvcast.pipeline.models.history import MIN_SESSIONS, has_quorum, mean_of_given, window
 from rvcast.pipeline.models.origins import Origins
 from rvcast.pipeline.models.prediction import LEVELS, Prediction
@@ -82,7 +82,7 @@ class PaperForecaster:
 class PaperLearner:
     """Fits on any first part of a history, by one of the paper's own methods."""
 
-    def __init__(self, history: History) -> None:
+    def __init__(self, history: GroupHistory) -> None:
         self._history, self._spec = history, history.spec
         self._has_quorum = has_quorum(history.levels.counts)
         observed = history.grid.observed

@@ -16,7 +16,7 @@ from rvcast.pipeline.models.adaptive.margins import Margins
 from rvcast.pipeline.models.adaptive.regression import regress
 from rvcast.pipeline.models.book import Learner, forecast
 from rvcast.pipeline.models.constants.adaptive import AdaptiveConstants, RegressionConstants
-from rvcast.pipeline.models.group_history import History
+from rvcast.pipeline.models.group_history import GroupHistory
 from rvcast.pipeline.models.history import REACH
 from rvcast.pipeline.models.origins import Origins
 from rvcast.pipeline.models.packing import pack, unpack
@@ -35,7 +35,7 @@ def market():
 
 
 def adaptive(grid, spec, events=()):
-    return AdaptiveLearner(History.of(grid, spec, events))
+    return AdaptiveLearner(GroupHistory.of(grid, spec, events))
 
 
 def pits_and_losses(learner, known, today, steps=STEPS):
@@ -54,7 +54,9 @@ def coverage(pit, axis=None):
 def test_on_a_realistic_market_its_bands_hold_where_the_papers_do_not(market):
     later = market.sessions(slice(400, None))
     pit, loss = pits_and_losses(adaptive(market, SPEC), 400, later)
-    papers_pit, papers_loss = pits_and_losses(PaperLearner(History.of(market, SPEC)), 400, later)
+    papers_pit, papers_loss = pits_and_losses(
+        PaperLearner(GroupHistory.of(market, SPEC)), 400, later
+    )
     np.testing.assert_allclose(coverage(pit, (0, 3)), 0.9, atol=0.04)
     assert (pit > 0.99).mean() < 0.015 and coverage(papers_pit[:, :, 0]) < 0.8
     assert loss.mean() < 0.9 * papers_loss.mean()

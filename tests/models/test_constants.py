@@ -13,7 +13,7 @@ from rvcast.pipeline.models.adaptive.learner import AdaptiveLearner
 from rvcast.pipeline.models.constants import CONSTANTS
 from rvcast.pipeline.models.constants.inputs import INPUTS
 from rvcast.pipeline.models.constants.paper import PAPER
-from rvcast.pipeline.models.group_history import History
+from rvcast.pipeline.models.group_history import GroupHistory
 from rvcast.pipeline.models.origins import Origins
 from rvcast.pipeline.models.spec import Spec
 from tests.grids import realistic_grid
@@ -26,7 +26,7 @@ def market():
 
 
 def predict(market, constants):
-    learner = AdaptiveLearner(History.of(market, Spec(("A", "B"), constants=constants)))
+    learner = AdaptiveLearner(GroupHistory.of(market, Spec(("A", "B"), constants=constants)))
     today = market.sessions(slice(30, None))
     origins = Origins.at(today, np.array([40]), learner.history.spec.horizons)
     return learner.forecaster(learner.fit(30), today.dates).predict(today, origins)

@@ -8,7 +8,7 @@ from rvcast.pipeline.liouville.laws.lognormal import LogNormal
 from rvcast.pipeline.liouville.process import LiouvilleProcess
 from rvcast.pipeline.market.quality import Quality
 from rvcast.pipeline.models import activity
-from rvcast.pipeline.models.group_history import History
+from rvcast.pipeline.models.group_history import GroupHistory
 from rvcast.pipeline.models.origins import Origins
 from rvcast.pipeline.models.paper import PaperLearner
 from rvcast.pipeline.models.session_levels import Levels
@@ -81,7 +81,7 @@ def test_gaps_and_unusable_series_do_not_bias_m():
 def test_bands_cover_at_their_stated_rates_on_the_models_own_data(daily_model):
     grid = grid_of(draw(4, 2750))
     learner, today = (
-        PaperLearner(History.of(grid, replace(SPEC, daily_model=daily_model))),
+        PaperLearner(GroupHistory.of(grid, replace(SPEC, daily_model=daily_model))),
         grid.sessions(slice(750, None)),
     )
     origins = Origins.at(today, np.array([0, 20, 47]), SPEC.horizons)
@@ -93,7 +93,7 @@ def test_bands_cover_at_their_stated_rates_on_the_models_own_data(daily_model):
 
 def test_a_lagging_instrument_keeps_its_own_clock():
     grid = grid_of(draw(5, 101))
-    today, learner = grid.sessions(slice(100, None)), PaperLearner(History.of(grid, SPEC))
+    today, learner = grid.sessions(slice(100, None)), PaperLearner(GroupHistory.of(grid, SPEC))
     today.seen[0, 29] = 30, 22
     forecaster = learner.forecaster(parameters := learner.fit(100), today.dates)
     law = forecaster.predict(today, Origins.at(today, np.array([30]), ())).law

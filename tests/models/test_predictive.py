@@ -7,7 +7,7 @@ from rvcast.pipeline.liouville.laws.conditional import Remainder
 from rvcast.pipeline.liouville.laws.lognormal import LogNormal
 from rvcast.pipeline.liouville.process import LiouvilleProcess
 from rvcast.pipeline.market.quality import Quality
-from rvcast.pipeline.models.group_history import History
+from rvcast.pipeline.models.group_history import GroupHistory
 from rvcast.pipeline.models.origins import Origins
 from rvcast.pipeline.models.predictive import PredictiveLearner
 from rvcast.pipeline.models.predictive_score import log_remainder_moments
@@ -25,7 +25,9 @@ def draw(seed, sessions, m):
 
 
 def learner_of(grid, **options):
-    return PredictiveLearner(History.of(grid, Spec(tuple("ABC"[: grid.sound.shape[1]]), **options)))
+    return PredictiveLearner(
+        GroupHistory.of(grid, Spec(tuple("ABC"[: grid.sound.shape[1]]), **options))
+    )
 
 
 def predict(grid, known, steps=STEPS, **options):

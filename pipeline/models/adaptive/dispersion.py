@@ -89,18 +89,18 @@ class Dispersion:
         return np.asarray((weights * np.exp(scale * mu + (scale * sigma) ** 2 / 2)).sum(-1))
 
     def at(
-        self, knots: Floats, stretch: Floats, unobserved: Floats | float = 0.0
+        self, knots: Floats, scale_factor: Floats, unobserved: Floats | float = 0.0
     ) -> tuple[Floats, Floats, Floats]:
         """Give the errors' mixtures as weights, means and deviations, each (B, H, n, 3).
 
         `knots` (B, n, Kn) places each series in the day: one whose feed lags is at an earlier
-        time. `stretch` (B, H) is the factor on the errors that the state of the market predicts.
+        time. `scale_factor` (B, H) on the errors is what the state of the market predicts.
         `unobserved` (B, 1, n) is the variance that steps missed so far today add to them.
         """
         mixture = np.tensordot(knots, self.mixture, 1).swapaxes(1, 2)
         offset, scale = np.einsum("bjk,vkhj->vbhj", knots, np.array([self.offset, self.scale]))
         # Most of a very wide law is the noise of a few squared returns, which no state changes.
-        scale = scale * (1 + (stretch[..., None] - 1) / np.maximum(scale**2, 1))
+        scale = scale * (1 + (scale_factor[..., None] - 1) / np.maximum(scale**2, 1))
         scale = np.sqrt(scale**2 + unobserved)[..., None]
         weights, mu, sigma = np.moveaxis(mixture, -2, 0)
         return weights, offset[..., None] + scale * mu, scale * sigma

@@ -15,7 +15,7 @@ from scipy.special import expit, logit
 from rvcast.pipeline.common.arrays import Floats, Ints
 from rvcast.pipeline.market.events import Event
 from rvcast.pipeline.market.grid import Dates
-from rvcast.pipeline.models.group_history import History
+from rvcast.pipeline.models.group_history import GroupHistory
 from rvcast.pipeline.models.history import LONG_MEMORY, mean_of_given, ratio
 
 
@@ -39,7 +39,7 @@ class EventEffects:
     `surprise` gives |return| over its expected size, of shape (rows, K, n), for rows of it.
     """
 
-    def __init__(self, history: History, surprise: Callable[[Ints], Floats]) -> None:
+    def __init__(self, history: GroupHistory, surprise: Callable[[Ints], Floats]) -> None:
         self._history, self._bar = history, history.spec.bar_minutes
         dates, (_, self._steps, self._series) = history.grid.dates, history.grid.returns.shape
         self._constants = c = history.spec.constants.adaptive.events

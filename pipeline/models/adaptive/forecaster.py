@@ -73,7 +73,9 @@ class AdaptiveForecaster:
         missed = origins.so_far(today.running_unobserved(usual))
         missed_share = missed / np.maximum(origins.so_far(running_sum(usual)), 1e-300)
         added = c.errors.unobserved_variance * missed_share[:, None]
-        weights, mu, sigma = fitted.dispersion.at(knots, stretch_of(excess, c.regression), added)
+        weights, mu, sigma = fitted.dispersion.at(
+            knots, scale_factor_of(excess, c.regression), added
+        )
         zero = zeros.chance(zero_inputs(found), fitted.zero_coefficients, c.zeros)
         # A horizon is no likelier to see no move than any that it holds.
         holds = origins.end[:, :, None] >= origins.end[:, None]
@@ -107,6 +109,6 @@ def _least_level(found: Features, c: FeatureConstants) -> Floats:
     return np.where(floor > 0, floor, -np.inf)
 
 
-def stretch_of(predicted: Floats, c: RegressionConstants) -> Floats:
+def scale_factor_of(predicted: Floats, c: RegressionConstants) -> Floats:
     """Turn the width regression's prediction into the factor on the errors."""
-    return np.exp(np.clip(predicted, *c.log_stretches))
+    return np.exp(np.clip(predicted, *c.log_scale_factors))

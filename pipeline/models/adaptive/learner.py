@@ -13,13 +13,13 @@ from rvcast.pipeline.models.adaptive.dispersion import Dispersion
 from rvcast.pipeline.models.adaptive.forecaster import (
     AdaptiveForecaster,
     AdaptiveParameters,
-    stretch_of,
+    scale_factor_of,
 )
 from rvcast.pipeline.models.adaptive.knots import kernel_weights, knots_for
 from rvcast.pipeline.models.adaptive.predictors import LaggedStatistics
 from rvcast.pipeline.models.adaptive.regression import Regression, regress
 from rvcast.pipeline.models.adaptive.training import Training
-from rvcast.pipeline.models.group_history import History
+from rvcast.pipeline.models.group_history import GroupHistory
 from rvcast.pipeline.models.history import MEMORY, once_liquid, window
 
 _HALF_LIVES_KEPT = 5  # Older errors weigh too little to be worth fitting.
@@ -27,7 +27,7 @@ _HALF_LIVES_KEPT = 5  # Older errors weigh too little to be worth fitting.
 
 @dataclass(frozen=True, eq=False)
 class Hindcast:
-    """The model's mean forecasts of its own window, each by a fit that left that stretch out."""
+    """The model's mean forecasts of its own window, each by a fit that left that period out."""
 
     sessions: slice  # The rows of the history.
     knots: Ints  # (Kn,) the steps that had ended
@@ -37,7 +37,7 @@ class Hindcast:
 class AdaptiveLearner:
     """Fits on any first part of a history. Each session's rows are worked out only once."""
 
-    def __init__(self, history: History) -> None:
+    def __init__(self, history: GroupHistory) -> None:
         self.history, self.lagged = history, LaggedStatistics(history)
         self._steps, self._constants = len(history.grid.slots), history.spec.constants.adaptive
         self._knots = knots_for(self._steps, self._constants.knots)
@@ -73,8 +73,8 @@ class AdaptiveLearner:
         positive = whole & ~is_zero
         offset = self._mean_error(errors, positive) - self._mean_error(errors, whole)
         centred = (errors - offset[:, None]) * positive
-        width, stretch = self._width(past, centred, positive)
-        dispersion, loadings = self._errors_law(centred / stretch, positive, offset)
+        width, scale_factor = self._width(past, centred, positive)
+        dispersion, loadings = self._errors_law(centred / scale_factor, positive, offset)
 
         factor = (np.exp(dispersion.offset) * dispersion.mean_factor()).swapaxes(1, 2)[:, None]
         mean = np.exp(training.log_outcome[:, past] - errors) * factor
@@ -107,7 +107,7 @@ class AdaptiveLearner:
         return replace(level, slopes=level.slopes + training.prior), errors
 
     def _width(self, past: slice, errors: Floats, counted: Flags) -> tuple[Regression, Floats]:
-        """Regress the book's mean |error| on the state. Also give each past session's stretch."""
+        """Regress the book's mean |error| on the state. Also give each session's scale factor."""
         count, c = counted.sum(2, keepdims=True), self._constants.regression
         size = np.abs(errors).sum(2, keepdims=True) / np.maximum(count, 1)
         usual = size.sum(1, keepdims=True) / np.maximum((count > 0).sum(1, keepdims=True), 1)
@@ -116,7 +116,7 @@ class AdaptiveLearner:
         rows = np.concatenate([self.training.state[:, past], excess], axis=-1) * used[..., None]
         kernel = self._kernel(c.width_kernel)
         width, left = regress(rows, errors.shape[-1], used, kernel, c.width_penalty, c)
-        return width, stretch_of(excess - left, c)
+        return width, scale_factor_of(excess - left, c)
 
     def _errors_law(
         self, errors: Floats, counted: Flags, offset: Floats

@@ -12,7 +12,7 @@ from rvcast.pipeline.common.arrays import Floats, Ints
 from rvcast.pipeline.market.grid import Dates
 from rvcast.pipeline.models.adaptive import calendar
 from rvcast.pipeline.models.adaptive.events import EventEffects
-from rvcast.pipeline.models.group_history import TYPICAL_DAILY_VARIANCE, History
+from rvcast.pipeline.models.group_history import TYPICAL_DAILY_VARIANCE, GroupHistory
 from rvcast.pipeline.models.history import (
     MEMORY,
     Trailing,
@@ -65,7 +65,7 @@ class DailyPredictors:
 class LaggedStatistics:
     """Running totals over a history, from which the predictors for any date are read."""
 
-    def __init__(self, history: History) -> None:
+    def __init__(self, history: GroupHistory) -> None:
         grid, levels = history.grid, history.levels
         self._history, self._steps = history, len(grid.slots)
         self._constants = history.spec.constants.adaptive

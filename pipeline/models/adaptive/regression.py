@@ -41,7 +41,7 @@ def regress(
     """Fit rows (Kn, S, n, F + H) of features and then `targets`, which are 0 unless `used`.
 
     `borrowing` (Kn, Kn) is the weight of each knot's rows in each knot's fit. Also returns errors
-    (Kn, S, n, H), each from a fit that left its own stretch of sessions out. They are as large as
+    (Kn, S, n, H), each from a fit that left its own third of the sessions out. They are as large as
     real errors, however few the sessions, and so give honest bands.
     """
     knots, sessions, series, width = rows.shape

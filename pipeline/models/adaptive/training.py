@@ -12,7 +12,7 @@ from rvcast.pipeline.models.adaptive.features import BURN_IN, Features, features
 from rvcast.pipeline.models.adaptive.predictors import DailyPredictors, LaggedStatistics
 from rvcast.pipeline.models.constants.adaptive import RegressionConstants
 from rvcast.pipeline.models.constants.inputs import Input
-from rvcast.pipeline.models.group_history import History
+from rvcast.pipeline.models.group_history import GroupHistory
 from rvcast.pipeline.models.history import LEAST_COVERAGE
 from rvcast.pipeline.models.origins import Origins
 
@@ -35,7 +35,7 @@ class Training:
     width_columns: Ints
 
     @classmethod
-    def of(cls, history: History, lagged: LaggedStatistics, knots: Ints) -> Self:
+    def of(cls, history: GroupHistory, lagged: LaggedStatistics, knots: Ints) -> Self:
         grid, spec, c = history.grid, history.spec, history.spec.constants.adaptive
         stride = max(1, _CELLS_AT_ONCE // grid.returns[0].size)
         arrays: list[np.ndarray] = []

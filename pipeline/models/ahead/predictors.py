@@ -12,7 +12,7 @@ from rvcast.pipeline.models.adaptive.predictors import MONTH, QUARTER, WEEK, squ
 from rvcast.pipeline.models.ahead.calendar import PastTheClose
 from rvcast.pipeline.models.ahead.weights import NightWeights, SessionWeights
 from rvcast.pipeline.models.constants.ahead import AHEAD
-from rvcast.pipeline.models.group_history import History
+from rvcast.pipeline.models.group_history import GroupHistory
 from rvcast.pipeline.models.history import MEMORY, WINDOW, Trailing
 from rvcast.pipeline.workspace.settings.horizons import Horizon
 
@@ -41,7 +41,7 @@ class AheadStatistics:
     """
 
     def __init__(
-        self, history: History, beyond: PastTheClose, events: EventEffects, series: Ints
+        self, history: GroupHistory, beyond: PastTheClose, events: EventEffects, series: Ints
     ) -> None:
         grid, levels, days, prices = history.grid, history.levels, beyond.days, beyond.prices
         self._history, self._days = history, days

@@ -13,7 +13,7 @@ from rvcast.pipeline.models.adaptive.calendar import weekday
 from rvcast.pipeline.models.adaptive.events import EventEffects
 from rvcast.pipeline.models.ahead.calendar import TradingDays
 from rvcast.pipeline.models.constants.ahead import AHEAD
-from rvcast.pipeline.models.group_history import History
+from rvcast.pipeline.models.group_history import GroupHistory
 from rvcast.pipeline.models.history import LONG_MEMORY, MEMORY, Trailing, TrailingByKind
 
 _DAY = 86_400_000_000
@@ -25,7 +25,7 @@ _TINY = 1e-9  # The weight of a night in a market that never closes.
 class SessionWeights:
     """The weights of sessions, by a history of S sessions of n series."""
 
-    def __init__(self, history: History, days: TradingDays, events: EventEffects) -> None:
+    def __init__(self, history: GroupHistory, days: TradingDays, events: EventEffects) -> None:
         grid, levels = history.grid, history.levels
         self._days, self._events = days, events
         size = 2 * levels.log_size

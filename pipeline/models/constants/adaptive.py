@@ -130,7 +130,7 @@ class RegressionConstants:
     """The penalty for the errors' size. It is heavy, since one error says little of its size."""
     width_kernel: float = 1.5
     """Its kernel, which is wider for the same reason."""
-    log_stretches: tuple[float, float] = (-0.4, 0.6)
+    log_scale_factors: tuple[float, float] = (-0.4, 0.6)
     """The market's state narrows the errors by a third at most, and widens them by four fifths.
     The first bound is tighter, since narrow bands are the worse fault."""
 
