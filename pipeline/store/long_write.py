@@ -20,7 +20,7 @@ from rvcast.pipeline.store.copies import (
     renew_backup,
     staging_folder,
 )
-from rvcast.pipeline.store.damage import own_write, read_through
+from rvcast.pipeline.store.damage import note_signature, read_through
 from rvcast.pipeline.store.files import (
     Connection,
     StoreFiles,
@@ -97,9 +97,9 @@ def _take_over(
     files: StoreFiles, copy: Path, backup: Path, batch: int, latest: int, prepared: Prepared
 ) -> Head:
     """Rename the copy into the store's place, which commits the long write, and publish it."""
-    with own_write(files):
-        swap(copy, files.store)
-        make_backup(files, backup, batch)
+    swap(copy, files.store)
+    make_backup(files, backup, batch)
+    note_signature(files)  # The backup, which has been read through, was copied from it.
     with open_store(files) as connection:
         return publish(connection, files, latest, prepared)
 
