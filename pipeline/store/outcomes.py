@@ -12,11 +12,9 @@ import numpy as np
 import polars as pl
 
 from rvcast.pipeline.common.arrays import Floats, Ints
-from rvcast.pipeline.evaluation.risk_outcomes import OUTCOMES, profits
 from rvcast.pipeline.market import continuous
 from rvcast.pipeline.market.continuous import ContinuousSeries
 from rvcast.pipeline.market.outcomes import later_outcomes_of
-from rvcast.pipeline.models.risk.expiries import ContractBars
 from rvcast.pipeline.store.bars import read_bars
 from rvcast.pipeline.store.files import query_text
 from rvcast.pipeline.store.forecasts import definitions
@@ -125,6 +123,9 @@ def _fill_portfolios(
         legs = store.frame(query_text("ended_positions"), [ended["checkpoint"].min()])
     if legs.is_empty():
         return
+    # The models take a second to import, which an ingest with no forecasts to settle is spared.
+    from rvcast.pipeline.evaluation.risk_outcomes import OUTCOMES
+
     located = instruments.select(*_KEY, "instrument", "series", "start", "horizon_end")
     legs = legs.join(located, [*_KEY, "instrument"], maintain_order="left")
     fresh = pl.concat(
@@ -143,6 +144,9 @@ def _followed(
     store: Store, prices: ContinuousSeries, legs: pl.DataFrame, book: Book
 ) -> pl.DataFrame:
     """Give the new outcomes of one book's portfolios over one horizon, from a row for each leg."""
+    from rvcast.pipeline.evaluation.risk_outcomes import OUTCOMES, profits
+    from rvcast.pipeline.models.risk.expiries import ContractBars
+
     rows = legs.unique("row_id", keep="first", maintain_order=True)
     row = legs["row_id"].rle_id().to_numpy()
     named = legs.select(pl.concat_str("instrument", "contract", separator="\n", ignore_nulls=True))
