@@ -10,12 +10,12 @@ import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from math import inf
+from pathlib import Path
 
 import numpy as np
 import polars as pl
 
 from benchmarks.accuracy import WARM_UPS, load, real_books
-from rvcast.api import views
 from rvcast.api.bars import bars_of
 from rvcast.api.measures import grid_of
 from rvcast.pipeline.evaluation.plan import BacktestPlan, Schedule, plan_backtest
@@ -27,7 +27,7 @@ from rvcast.pipeline.models.group_history import GroupHistory
 from rvcast.pipeline.models.origins import Origins
 from rvcast.pipeline.models.prediction import LEVELS
 from rvcast.pipeline.models.predictive import PredictiveLearner
-from rvcast.pipeline.steps.events import spec_of
+from rvcast.pipeline.sources.releases import scheduled_events
 
 MOST_INSTRUMENTS, MOST_SESSIONS, REFITS, CHECKPOINTS = 4, 650, 5, 6
 LEARNERS = {"adaptive": AdaptiveLearner, "liouville": PredictiveLearner}
@@ -100,7 +100,7 @@ def plan_of(name: str) -> BacktestPlan:
     rows, warm_up = rows.filter(pl.col("session_date") >= dates[0]), WARM_UPS.get(name, 250)
     every = f"{-(-book.bars_per_session // CHECKPOINTS) * book.bar_minutes}m"
     schedule = Schedule(every, -(-(len(dates) - warm_up) // REFITS), warm_up)
-    scheduled = spec_of(views.unsaved_workspace(book), book).scheduled
+    scheduled = scheduled_events(book, Path.cwd(), simulated=False)
     return plan_backtest(rows, findings, name, book, scheduled, schedule)
 
 

@@ -89,6 +89,8 @@ class Grid:
         for values in (arrays[name] for name in ADVISERS):
             np.copyto(values, np.nan, where=(values == DROPPED).any(1, keepdims=True))
         np.maximum.accumulate(arrays["seen"], axis=1, out=arrays["seen"])
+        # In the hour that autumn repeats, a slot's second step comes after later slots' first.
+        np.minimum(arrays["seen"], np.arange(1, steps + 1)[:, None], out=arrays["seen"])
         arrays["sound"][session, series] = rows["usable"].to_numpy() & whole[session]
         return cls(days, np.arange(steps), **arrays)
 

@@ -23,6 +23,8 @@ from rvcast.pipeline.workspace.settings.hours import (
 )
 from rvcast.pipeline.workspace.settings.values import minutes
 
+OLD_SESSIONS = 5
+"""Bars are old once more than this many sessions have passed without any."""
 _SEARCHED = timedelta(days=366)
 
 

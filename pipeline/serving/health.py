@@ -11,7 +11,7 @@ import numpy as np
 from rvcast.pipeline.common.errors import ConfigError, RvcastError
 from rvcast.pipeline.common.listing import first_few
 from rvcast.pipeline.market.calendars import calendar_warning
-from rvcast.pipeline.market.sessions import sessions
+from rvcast.pipeline.market.sessions import OLD_SESSIONS, sessions
 from rvcast.pipeline.market.times import local
 from rvcast.pipeline.serving.catch_up import Missed, overdue
 from rvcast.pipeline.serving.configuration import saved, serve_state
@@ -35,7 +35,6 @@ from rvcast.pipeline.store.damage import recent_repair
 from rvcast.pipeline.store.examine import examine
 from rvcast.pipeline.store.files import StoreFiles
 from rvcast.pipeline.store.reader import reading
-from rvcast.pipeline.store.recency import OLD_SESSIONS
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.settings import Book
 

@@ -3,10 +3,11 @@
 import time
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Future
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-from rvcast.pipeline.serving.feeds import Fetched, vendor_names
+from rvcast.pipeline.serving.feeds import Fetched, vendor_names, vendors_of
 from rvcast.pipeline.serving.replay import workspace_now
 from rvcast.pipeline.serving.timetable import timeouts
 from rvcast.pipeline.sources.feeds import FeedError
@@ -51,6 +52,8 @@ class Wait:
         self._errors: dict[str, FeedError] = {}
         self._next_request: dict[str, tuple[float, float]] = {}  # When, and the pause after it.
         self._write: int | None = -1
+        with suppress(FeedError):  # A vendor's client is slow to import. Its fault shows later.
+            vendors_of(workspace)
         self._read_the_store()
 
     def to_request(self) -> list[str]:

@@ -10,16 +10,16 @@ from rvcast.pipeline.common.progress import Progress, silent
 from rvcast.pipeline.evaluation.plan import BacktestPlan, Schedule, plan_backtest
 from rvcast.pipeline.evaluation.walk_forward import BacktestRows, walk_forward
 from rvcast.pipeline.market import clock
+from rvcast.pipeline.market.definitions import book_columns, by_hours
 from rvcast.pipeline.steps.events import spec_of
 from rvcast.pipeline.steps.positions import book_positions
-from rvcast.pipeline.store.derive import book_columns, close_sessions
+from rvcast.pipeline.store.derive import close_sessions
 from rvcast.pipeline.store.grid import read_grid
 from rvcast.pipeline.store.history import read_findings
 from rvcast.pipeline.store.risk import replace_backtest_risk
 from rvcast.pipeline.store.scores import replace_backtest
 from rvcast.pipeline.store.transaction import long_transaction, snapshot, transaction
 from rvcast.pipeline.workspace.folder import Workspace
-from rvcast.pipeline.workspace.settings import Book
 
 __all__ = ["Schedule", "backtest", "plan", "record"]
 
@@ -83,17 +83,3 @@ def record(
         replace_backtest(store, run, tables, result.scores)
         replace_backtest_risk(store, name, result.risk, result.risk_scores)
     return result.scores
-
-
-def by_hours(rows: pl.DataFrame, book: Book) -> list[tuple[Book, pl.DataFrame]]:
-    """Split rows by the hours that were in force in their sessions."""
-    days: dict[tuple[str, ...], list[date]] = {}
-    for day in rows["session_date"].unique():
-        days.setdefault(book.on(day).hours, []).append(day)
-    return [
-        (
-            book.on(own[0]),
-            rows if len(days) == 1 else rows.filter(pl.col("session_date").is_in(own)),
-        )
-        for own in days.values()
-    ]

@@ -11,6 +11,7 @@ import polars as pl
 from rvcast.pipeline.common.digest import digest
 from rvcast.pipeline.common.errors import StoreError
 from rvcast.pipeline.market import clock
+from rvcast.pipeline.market.definitions import book_columns
 from rvcast.pipeline.market.grid import Grid
 from rvcast.pipeline.market.sessions import Session
 from rvcast.pipeline.market.times import grid_time
@@ -23,7 +24,6 @@ from rvcast.pipeline.steps.instruments import refuse_unknown_instruments
 from rvcast.pipeline.steps.loaded_fits import LoadedFit, LoadedFits
 from rvcast.pipeline.steps.positions import book_positions
 from rvcast.pipeline.store.checkpoints import TodaysReturns, add_checkpoints, read_checkpoints
-from rvcast.pipeline.store.derive import book_columns
 from rvcast.pipeline.store.files import StoreFiles
 from rvcast.pipeline.store.lock import task_lock
 from rvcast.pipeline.store.outcomes import Due, fill_outcomes

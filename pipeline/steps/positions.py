@@ -2,23 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import replace
 from datetime import UTC, date, datetime, time, timedelta
-from functools import lru_cache
 from pathlib import Path
 
 import polars as pl
 
-from rvcast.pipeline.common.errors import RvcastError, StoreError, UsageError
+from rvcast.pipeline.common.errors import StoreError, UsageError
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.market.sessions import next_session
 from rvcast.pipeline.models.risk.constants import RISK
 from rvcast.pipeline.sources.files.instruments.symbols import Symbols
-from rvcast.pipeline.sources.files.reading import quoted
 from rvcast.pipeline.sources.positions.entries import Listed
 from rvcast.pipeline.sources.positions.given import typed_entries
 from rvcast.pipeline.sources.positions.market import RECENT_SESSIONS, MarketState, prices_at
-from rvcast.pipeline.sources.positions.reader import read_positions
+from rvcast.pipeline.sources.positions.of_book import listed_for
 from rvcast.pipeline.sources.positions.valuation import Held, held_of, unknown_instrument
 from rvcast.pipeline.store.bars import read_bars
 from rvcast.pipeline.store.risk import read_recent_prices, read_session_prices
@@ -26,8 +23,6 @@ from rvcast.pipeline.store.transaction import published_tables, snapshot
 from rvcast.pipeline.store.writer import Store
 from rvcast.pipeline.workspace.folder import Workspace
 
-_LARGEST_FILE = 2**24  # In bytes. A larger one is no list of positions, and would delay forecasts.
-_FILES_REMEMBERED = 256
 _LONGEST_SESSION = timedelta(days=5)  # One may open on the Friday night before a holiday.
 
 
@@ -88,11 +83,7 @@ def held_at(
 
 
 def listed_in_file(workspace: Workspace, name: str, path: Path | None = None) -> Listed:
-    """Take a book's entries from its positions file, or from another file in its place.
-
-    A portfolio is left out whole if any of its positions is not in the book, since the risk of the
-    rest could be far from its own. Books may share a file, and each takes what it covers.
-    """
+    """Take a book's entries from its positions file, or from another file in its place."""
     book, settings = workspace.book(name), workspace.settings
     if path is not None:
         sharing = list(settings.books.values())
@@ -101,28 +92,7 @@ def listed_in_file(workspace: Workspace, name: str, path: Path | None = None) ->
         sharing = [other for other in settings.books.values() if other.positions == book.positions]
     else:
         return Listed()
-    instruments = tuple(dict.fromkeys(i for other in (book, *sharing) for i in other.instruments))
-    try:
-        listed = _read(path, _content(path), instruments, (*settings.ingest.aliases.items(),))
-    except Exception as error:  # Whatever the file holds, the forecasts go on.
-        cause = error if isinstance(error, RvcastError) else f"Cannot read {path}: {error}."
-        return Listed(problems=[f"No portfolio has a forecast. {cause}"])
-
-    wanted: dict[str, set[str]] = {}
-    for entry in listed.entries:
-        is_open = bool(entry.quantity or entry.value)
-        wanted.setdefault(entry.portfolio, set()).update([entry.instrument] * is_open)
-    own, problems = set(book.instruments), list(listed.problems)
-    for portfolio, names in wanted.items():
-        anothers = names.isdisjoint(own) and not names.isdisjoint(instruments)
-        if not (anothers or any(names.issubset(other.instruments) for other in sharing)):
-            problems.append(
-                f"Portfolio {quoted(portfolio)} of {path} has no forecast: "
-                f"{unknown_instrument(min(names - own), book.instruments)} Add it to the book, or "
-                "give it a portfolio of its own."
-            )
-    kept = [e for e in listed.entries if wanted[e.portfolio] <= own and e.instrument in own]
-    return replace(listed, entries=kept, problems=problems)
+    return listed_for(book, path, sharing, settings.ingest.aliases)
 
 
 def listed_as_typed(
@@ -144,22 +114,3 @@ def listed_as_typed(
 
 def _needs_prices(listed: Listed) -> bool:
     return any(entry.quantity is not None or entry.expiry for entry in listed.entries)
-
-
-def _content(path: Path) -> bytes:
-    if not path.is_file():
-        raise RvcastError(f"Cannot read {path}: there is no such file. Check the path.")
-    if path.stat().st_size > _LARGEST_FILE:
-        raise RvcastError(f"{path} is too large to be a list of positions. Check the path.")
-    return path.read_bytes()
-
-
-@lru_cache(_FILES_REMEMBERED)
-def _read(
-    path: Path, content: bytes, instruments: tuple[str, ...], aliases: tuple[tuple[str, str], ...]
-) -> Listed:
-    """Parse a file once for each content that it has had."""
-    listed = read_positions(path, Symbols(instruments, dict(aliases)))
-    if path.read_bytes() != content:
-        raise RvcastError(f"{path} changed as it was read. Replace it by a rename.")
-    return listed

@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from datetime import datetime, timedelta
 
-import polars as pl
-
 from rvcast.pipeline.common.digest import digest
 from rvcast.pipeline.common.progress import Progress
 from rvcast.pipeline.market import clock
@@ -12,7 +10,6 @@ from rvcast.pipeline.market.earlier import INFLUENCE
 from rvcast.pipeline.market.sessions import session_on, sessions_between, usual_hours
 from rvcast.pipeline.store import grid as stored_grid
 from rvcast.pipeline.store.bars import bar_span
-from rvcast.pipeline.store.forecasts import definitions
 from rvcast.pipeline.store.rebuild import BookDates, rebuild
 from rvcast.pipeline.store.writer import Store
 from rvcast.pipeline.workspace.folder import Workspace
@@ -62,19 +59,6 @@ def close_books(store: Store, books: Mapping[str, Book], now: datetime) -> None:
     closed = stored_grid.closed_since_built(store, list(books), now)
     ranges = [BookDates(name, books[name], first, last) for name, first, last in closed]
     rebuild(store, with_influence(store, ranges), now)
-
-
-def book_columns(name: str, book: Book) -> dict[str, pl.Expr]:
-    """Give the columns in which `forecasts` records a book, whose configuration may change later.
-
-    Pass `book.on(day)`, since the hours may differ from day to day.
-    """
-    in_trading_time = book.sessions_per_year * book.bars_per_session
-    return {
-        "book": pl.lit(name),
-        "steps_per_year": pl.col("steps_per_year").fill_null(in_trading_time),
-        "definition": pl.col("instrument").replace_strict(book.series, definitions(book)),
-    }
 
 
 def follows_configuration(store: Store, workspace: Workspace) -> bool:

@@ -4,18 +4,10 @@ from collections.abc import Mapping
 
 import polars as pl
 
-from rvcast.pipeline.common.digest import digest
 from rvcast.pipeline.market.outcomes import outcomes_of
 from rvcast.pipeline.store.spans import Spans, by_book, within
 from rvcast.pipeline.store.writer import Store
-from rvcast.pipeline.workspace.settings import Book
 from rvcast.pipeline.workspace.settings.horizons import PAST_CLOSE
-
-
-def definitions(book: Book) -> list[str]:
-    """Digest, for each series, the settings that say what its realized variance is."""
-    grid = book.timezone, book.spans, book.bar_minutes
-    return [digest(name, grid, sorted(book.spreads.get(name, {}).items())) for name in book.series]
 
 
 def read_scheduled(store: Store, spans: Spans) -> dict[str, pl.DataFrame]:

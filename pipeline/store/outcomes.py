@@ -14,10 +14,10 @@ import polars as pl
 from rvcast.pipeline.common.arrays import Floats, Ints
 from rvcast.pipeline.market import continuous
 from rvcast.pipeline.market.continuous import ContinuousSeries
+from rvcast.pipeline.market.definitions import definitions
 from rvcast.pipeline.market.outcomes import later_outcomes_of
 from rvcast.pipeline.store.bars import read_bars
 from rvcast.pipeline.store.files import query_text
-from rvcast.pipeline.store.forecasts import definitions
 from rvcast.pipeline.store.spans import within
 from rvcast.pipeline.store.writer import Store
 from rvcast.pipeline.workspace.settings import Book

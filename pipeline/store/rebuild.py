@@ -12,11 +12,12 @@ from typing import NamedTuple
 import polars as pl
 
 from rvcast.pipeline.common.progress import Progress, silent
+from rvcast.pipeline.market.definitions import definitions
 from rvcast.pipeline.market.rows import book_rows
 from rvcast.pipeline.market.sessions import dates, session_on, usual_hours
 from rvcast.pipeline.store import grid as stored_grid
 from rvcast.pipeline.store.bars import most_bars_in_a_day, read_bars
-from rvcast.pipeline.store.forecasts import definitions, fill_actuals
+from rvcast.pipeline.store.forecasts import fill_actuals
 from rvcast.pipeline.store.outcomes import Due, fill_outcomes
 from rvcast.pipeline.store.writer import Store
 from rvcast.pipeline.workspace.settings import Book

@@ -9,7 +9,7 @@ from rvcast.pipeline.common.errors import NotEnoughHistory
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.market.coverage import Coverage, coverage
 from rvcast.pipeline.market.doubts import SHIFT_MEMORY, Doubts, doubts_at
-from rvcast.pipeline.market.sessions import next_session, session_on, sessions
+from rvcast.pipeline.market.sessions import OLD_SESSIONS, next_session, session_on, sessions
 from rvcast.pipeline.models.history import LEAST_COVERAGE
 from rvcast.pipeline.store.grid import newest_step
 from rvcast.pipeline.store.reader import reading
@@ -17,8 +17,6 @@ from rvcast.pipeline.store.transaction import snapshot
 from rvcast.pipeline.store.writer import Store
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.settings import Book
-
-OLD_SESSIONS = 5
 
 
 def books_with_bars(workspace: Workspace) -> list[str]:

@@ -1,6 +1,7 @@
 """Backtest a book on a frame of bars, and compare its models with a user's own."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, Self
 
 import polars as pl
@@ -21,7 +22,7 @@ from rvcast.pipeline.reporting.comparison import REFERENCE, compare, pooled
 from rvcast.pipeline.reporting.left_out import describe_left_out, sessions_scored
 from rvcast.pipeline.reporting.risk_record import describe_risk_record
 from rvcast.pipeline.sources.positions.given import Amounts
-from rvcast.pipeline.steps.events import spec_of
+from rvcast.pipeline.sources.releases import scheduled_events
 from rvcast.pipeline.workspace.settings import Book
 from rvcast.pipeline.workspace.settings.horizons import REST
 
@@ -155,10 +156,9 @@ def backtest(
     """
     given, schedule = bars_of(bars, book, options), Schedule(every, refit_every, warm_up)
     schedule.check(book)
-    workspace = views.unsaved_workspace(book)
     grid, findings = grid_of(given, book)
-    held = PositionPricer.of(book, grid, [given], options).held_throughout(workspace, portfolios)
-    scheduled = spec_of(workspace, book).scheduled
+    held = PositionPricer.of(book, grid, [given], options).held_throughout(portfolios)
+    scheduled = scheduled_events(book, Path.cwd(), simulated=False)
     plan = plan_backtest(grid, findings, views.NAME, book, scheduled, schedule, held)
     with progress_bar(progress) as report:
         report("Backtesting", 0, blocks := len(plan.blocks))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from rvcast.pipeline.market.doubts import doubts_at
 from rvcast.pipeline.market.earlier import MEMORY
 from rvcast.pipeline.market.grid import Dates, Grid
 from rvcast.pipeline.market.rows import book_rows
-from rvcast.pipeline.market.sessions import next_session, sessions, sessions_between
+from rvcast.pipeline.market.sessions import OLD_SESSIONS, next_session, sessions, sessions_between
 from rvcast.pipeline.market.times import grid_time, local, parse_date, parse_time
 from rvcast.pipeline.models import book as models
 from rvcast.pipeline.models.ahead.calendar import last_session
@@ -39,8 +40,7 @@ from rvcast.pipeline.reporting.fit_tables import (
     fitted_sessions,
 )
 from rvcast.pipeline.reporting.remarks import cautions, cut_horizons
-from rvcast.pipeline.steps.events import spec_of
-from rvcast.pipeline.store.recency import OLD_SESSIONS
+from rvcast.pipeline.sources.releases import scheduled_events
 from rvcast.pipeline.workspace.settings import Book
 
 _DAY, _LONGEST_CLOSURE = timedelta(days=1), timedelta(days=21)
@@ -240,7 +240,7 @@ def fit(bars: Source, book: Book, as_of: str | date | None = None, **options: An
     """
     given = bars_of(bars, book, options)
     day = next_session(book, _latest(given)).date if as_of is None else parse_date(as_of)
-    scheduled = spec_of(views.unsaved_workspace(book), book).scheduled
+    scheduled = scheduled_events(book, Path.cwd(), simulated=False)
     grid, findings = grid_of(given, book, last=day - _DAY)
     learner = learner_for(grid, findings, views.NAME, book, scheduled, day)
     try:

@@ -3,21 +3,21 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
+from pathlib import Path
 from typing import Any, Self
 
 import polars as pl
 
-from rvcast.api import views
 from rvcast.pipeline.common.user_warning import warn
 from rvcast.pipeline.market.sessions import next_session
 from rvcast.pipeline.models.risk.constants import RISK
 from rvcast.pipeline.models.risk.portfolios import Portfolios
 from rvcast.pipeline.sources.files.instruments.symbols import Symbols, codes_of
+from rvcast.pipeline.sources.positions.entries import Listed
 from rvcast.pipeline.sources.positions.given import Amounts
 from rvcast.pipeline.sources.positions.market import MarketState, prices_at, recent_sessions
+from rvcast.pipeline.sources.positions.of_book import listed_for
 from rvcast.pipeline.sources.positions.valuation import Held, held_in_python, held_of
-from rvcast.pipeline.steps.positions import listed_in_file
-from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.settings import Book
 
 _AROUND_A_DATE = timedelta(days=5)  # A session may open days before its date.
@@ -69,11 +69,16 @@ class PositionPricer:
         symbols = Symbols(self.book.instruments, {**aliases, **self.aliases})
         return _announced(held_in_python(notionals, lots, self.book, self._market(at), symbols))
 
-    def held_throughout(self, workspace: Workspace, notionals: Amounts | None) -> Portfolios:
+    def held_throughout(self, notionals: Amounts | None) -> Portfolios:
         """Value a backtest's portfolios: those that are given, or else those of the book's file."""
         if notionals is not None:
             return self.held(notionals, None, None)
-        listed = listed_in_file(workspace, views.NAME)
+        book = self.book
+        listed = (
+            listed_for(book, Path.cwd() / book.positions, [book], {})
+            if book.positions
+            else Listed()
+        )
         return _announced(held_of(listed, self.book, self._market(None)))
 
     def _market(self, at: datetime | None) -> MarketState:

@@ -1,20 +1,17 @@
 """The pipeline's rows in the columns of the SQL views, which a test holds these to."""
 
 from datetime import datetime
-from pathlib import Path
 
 import numpy as np
 import polars as pl
 
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.market.continuous import Outcomes
+from rvcast.pipeline.market.definitions import book_columns, by_hours
 from rvcast.pipeline.models.constants.inputs import DRIVERS
 from rvcast.pipeline.models.forecast_rows import QUANTILES
 from rvcast.pipeline.models.risk.labels import Labels
-from rvcast.pipeline.steps.backtest import by_hours
-from rvcast.pipeline.store.derive import book_columns
-from rvcast.pipeline.workspace.folder import Workspace
-from rvcast.pipeline.workspace.settings import Book, Settings
+from rvcast.pipeline.workspace.settings import Book
 
 NAME = "notebook"
 """A book in Python has no name, so this stands in the column `book` and in messages."""
@@ -23,11 +20,6 @@ _BOOK = pl.lit(NAME).alias("book")
 _OF_BACKTEST = (_BOOK, pl.lit("backtest").alias("source"))
 _OF_WORST = ("worst_q01", "worst_q05", "actual_worst")
 _OF_CURVES = (_BOOK, "session_date", "checkpoint", "instrument")
-
-
-def unsaved_workspace(book: Book) -> Workspace:
-    """Give a book a workspace's settings, so that its files are found in the current folder."""
-    return Workspace(Path.cwd(), Settings(books={NAME: book}))
 
 
 def of_checkpoint(rows: pl.DataFrame) -> pl.DataFrame:

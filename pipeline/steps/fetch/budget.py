@@ -8,6 +8,7 @@ from rvcast.pipeline.sources.feeds import FeedError
 from rvcast.pipeline.workspace.state import read_note, write_note
 
 _ROUNDING = 1e-9  # The prices of a span's pieces add up to its own only to within this.
+_MARGIN = 1.01  # History grows while its price is being considered.
 
 
 def dollars(amount: float) -> str:
@@ -38,7 +39,8 @@ class Budget:
             raise FeedError(
                 f"The missing history costs ${dollars(price)} and the limit is ${self._limit:.2f}"
                 f"{spent}, so it was not bought. Buy it with `rvcast fetch --max-cost "
-                f"{dollars(price)}`, raise max_cost, or ask for less with --since or backfill_days."
+                f"{dollars(_MARGIN * price)}`, raise max_cost, or ask for less with --since or "
+                "backfill_days."
             )
 
     def spend(self, price: float) -> None:

@@ -56,6 +56,7 @@ FORMS = {
     "zstd in a zip": lambda content: in_zip({"a.dbn.zst": zstandard.compress(content)}),
     "csv": transcoded,
     "csv of integers": lambda content: transcoded(content, pretty_px=False, pretty_ts=False),
+    "csv saved again": lambda content: transcoded(content).replace(b",84,", b", 84.0,"),
     "json": lambda content: transcoded(content, "json", pretty_px=False),
 }
 BARS = encoded(

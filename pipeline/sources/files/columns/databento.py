@@ -5,6 +5,7 @@ import polars as pl
 from rvcast.pipeline.sources.files.columns.words import PRICES, key
 from rvcast.pipeline.sources.files.reading import NoPrices, Reading, quoted
 from rvcast.pipeline.sources.files.tables.cells import Row
+from rvcast.pipeline.sources.files.values.numbers import to_numbers
 
 PRICE_UNIT = 1e-9
 NULL_PRICE = 2**63 - 1
@@ -29,7 +30,7 @@ _DAY = 86_400_000_000
 def stated_bar(header: Row, rows: list[Row]) -> int | None:
     """Return the seconds of a bar by `rtype`, if it gives any. Refuse records with no prices."""
     at = [key(cell) for cell in header].index("rtype") if "rtype" in map(key, header) else None
-    rtype = "" if at is None else "".join(rows[0][at : at + 1])
+    rtype = "" if at is None else "".join(rows[0][at : at + 1]).partition(".")[0]
     if rtype in _OTHERS:
         raise NoPrices(
             f"It holds Databento's {_OTHERS[rtype]} (rtype {quoted(rtype)}). Download ohlcv-1m."
@@ -42,21 +43,25 @@ def price_records(chunk: pl.DataFrame, header: Row, reading: Reading) -> pl.Data
     places = {key(name): str(i) for i, name in enumerate(header)}
 
     def text(word: str) -> pl.Expr:
-        return pl.col(places[word]).cast(pl.String)
+        return pl.col(places[word]).cast(pl.String).str.strip_chars()
 
     if "action" in places:
         # A fill repeats its trade, from the side of the resting order.
         chunk = chunk.filter(text("action") == "T")
         reading.note("Only the records of trades were read.")
     if "publisherid" in places:
-        off = chunk[places["publisherid"]].cast(pl.Int64, strict=False).is_in(OFF_MARKET)
+        off = (
+            to_numbers(chunk[places["publisherid"]], "point")
+            .cast(pl.Int64, strict=False)
+            .is_in(OFF_MARKET)
+        )
         if count := int(off.sum()):
             reading.counts[OFF_THE_BOOK] += count
             chunk = chunk.filter(~off.fill_null(False))
     for name in (places[word] for word in _PRICED if word in places):
         cells = chunk[name]
         if cells.dtype == pl.String:
-            null = cells.str.starts_with("9223372036") | cells.str.starts_with("9.223372036")
+            null = cells.str.contains(r"^\s*9\.?223372036")
         else:
             size = cells.cast(pl.Float64)
             null = (size > 0.999 * NULL_PRICE) | ((size - NULL_PRICE * PRICE_UNIT).abs() < 0.01)
