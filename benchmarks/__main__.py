@@ -16,7 +16,7 @@ QUICK = (
     "monitor",
 )
 # These take many minutes, and run only by name.
-BY_NAME = ("accuracy", "risk", "ablation", "books", "interference", "queries", "faults")
+BY_NAME = ("accuracy", "risk", "ahead", "ablation", "books", "interference", "queries", "faults")
 
 
 def main(names: list[str]) -> None:

@@ -1,20 +1,25 @@
 """One checkpoint's mathematics, from a fit and today's returns to every stored figure."""
 
 import math
+from datetime import timedelta
 
 import numpy as np
 from scipy import integrate, optimize, special
 
-from benchmarks.timing import medians
+from benchmarks.timing import LAST_DAY, medians
 from rvcast.pipeline.liouville.codec import encode
 from rvcast.pipeline.liouville.vector import Liouville
-from rvcast.pipeline.models.book import Learner, forecast, forecast_risk
+from rvcast.pipeline.market import clock
+from rvcast.pipeline.market.grid import Grid
+from rvcast.pipeline.market.rows import book_rows
+from rvcast.pipeline.models.book import forecast, forecast_risk
+from rvcast.pipeline.models.fitting import learner_for
 from rvcast.pipeline.models.prediction import LEVELS
-from rvcast.pipeline.models.spec import Spec
-from tests.grids import realistic_grid
+from rvcast.pipeline.sources.simulated import simulate
+from rvcast.pipeline.workspace.settings.horizons import FIRST_PAST_CLOSE
 from tests.support import make_book
 
-NOON = np.array([36])
+NOON, FIRST_DAY = np.array([36]), LAST_DAY - timedelta(weeks=60)
 
 
 def by_quadrature(law: Liouville) -> np.ndarray:
@@ -56,12 +61,15 @@ def _log_radial(law):
     return of_remainder, law["prior"]["mu"]
 
 
-def _checkpoint(instruments: int):
+def _checkpoint(instruments: int, past_close: tuple[str, ...] = ()):
     """Fit a simulated book, and give a function that forecasts its last session at noon."""
     book = make_book(instruments=[f"I{number}" for number in range(instruments)])
-    history, spec = realistic_grid(book, 300), Spec.of(book)
-    today, learner = history.sessions(slice(-1, None)), Learner(history, spec)
-    fit = learner.fit_for(learner.parameters(len(history) - 1), today.dates)
+    book = book.with_horizons(past_close)
+    rows, findings = book_rows(book, simulate(book, FIRST_DAY, LAST_DAY), clock.now())
+    learner = learner_for(rows, findings, "simulated", book, (), LAST_DAY)
+    slots, spec = learner.history.slots, learner.spec
+    today = Grid.from_rows(rows, [LAST_DAY], slots, book.series)
+    fit = learner.fit_for(learner.parameters(len(learner.history)), today.dates)
 
     def forecasts():
         made = list(forecast(fit, spec, today, NOON))
@@ -73,8 +81,8 @@ def _checkpoint(instruments: int):
 
 def _figures(forecasts) -> list[np.ndarray]:
     """Give each model's means, deviations and quantiles, as (horizons, figures, instruments)."""
-    found = []
-    for made in (it.prediction for it in forecasts()):
+    found, groups = [], forecasts()
+    for made in [it.prediction for it in groups] + [it.ahead for it in groups if it.ahead]:
         figures = [[made.law.mean(), made.law.std()], made.quantiles[:, 0]]
         found.append(np.concatenate(figures).swapaxes(0, 1))
     return found
@@ -97,5 +105,8 @@ def run() -> None:
     )
     difference = np.abs(_figures(pair)[1] / by_scipy() - 1).max()
     print(f"Largest relative difference: {difference:.1e} (at most 1e-4)")
+    later = _checkpoint(2, FIRST_PAST_CLOSE)
+    [longer] = medians(lambda: _figures(later), repeats=300)
+    print(f"With open, 1d and 5d too: {1e3 * longer:.1f} ms (at most 8)")
     [large] = medians(lambda: _figures(hundred), repeats=20)
     print(f"100 instruments: {1e3 * large:.0f} ms (at most 100)")

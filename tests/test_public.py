@@ -22,9 +22,9 @@ COMMANDS = {
     "fetch": "--book -b --since --max-cost",
     "undo": "",
     "fit": "--book -b --as-of",
-    "forecast": "--book -b --at --preview",
+    "forecast": "--book -b --at --preview --horizon --format",
     "risk": "--book -b --at --position -p --positions --loss-limit --limit "
-    "--lots --preview --format",
+    "--lots --preview --format --horizon",
     "backtest": "--book -b --every --refit-every --warm-up --dask --reference",
     "sql": "--format --tz",
     "scenarios": "--book -b --at --model --paths --seed --out --prices",

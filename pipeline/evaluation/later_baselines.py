@@ -8,19 +8,24 @@ log variance since the previous close. Neither knows the calendar.
 from collections.abc import Iterator
 
 import numpy as np
+import polars as pl
 
 from rvcast.pipeline.common.arrays import Floats, Ints
 from rvcast.pipeline.evaluation.baselines import FEWEST_SESSIONS, Normal
 from rvcast.pipeline.market.grid import Grid
 from rvcast.pipeline.models.ahead.calendar import PastTheClose
 from rvcast.pipeline.models.daily import HAR_LAGS
+from rvcast.pipeline.models.fitting import history_of
+from rvcast.pipeline.models.forecast_rows import QUANTILES
 from rvcast.pipeline.models.group_history import TYPICAL_DAILY_VARIANCE
 from rvcast.pipeline.models.history import Trailing, carry_forward, window
 from rvcast.pipeline.models.origins import Origins
+from rvcast.pipeline.workspace.settings import Book
 from rvcast.pipeline.workspace.settings.horizons import Horizon
 
 _FLOOR = 0.003  # This share of a step's variance keeps a zero finite in logs.
 _RIDGE = 1e-6
+_SERIES_AT_ONCE = 4  # This bounds the memory that a live record's many checkpoints take.
 
 
 class LaterBaselines:
@@ -78,3 +83,37 @@ class LaterBaselines:
         accrued = (night + origins.so_far(days.accrued())).reshape(len(days), len(self._steps), -1)
         so_far = np.log(accrued + _FLOOR * np.exp(lags[:, None, :, 1]) / len(days.slots))
         return np.stack(np.broadcast_arrays(1.0, *np.moveaxis(lags[:, None], -1, 0), so_far), -1)
+
+
+def beside_live(forecasts: pl.DataFrame, rows: pl.DataFrame, book: Book) -> pl.DataFrame:
+    """Give the baselines' rows for issued `forecasts` past the close, from the grid's `rows`.
+
+    They are worked out afterwards, each from a fit on what was known when its week began.
+    """
+    last = max(forecasts["session_date"])
+    beyond = PastTheClose.of(rows, book, (), max(rows["session_date"]))
+    assert beyond is not None
+    history = history_of(rows, book.on(last))
+    usable, parts = history.sessions(np.any(history.sound, axis=1)), [forecasts.clear()]
+    step = pl.col("seen_steps").cast(int).clip(upper_bound=len(history.slots) - 1)
+    steps = forecasts.select(step.unique().sort()).to_series().to_numpy()
+    forecasts = forecasts.filter(pl.col("session_date").is_in(history.dates.tolist()))
+    for first in range(0, len(book.series) if len(usable) else 0, _SERIES_AT_ONCE):
+        names = book.series[columns := slice(first, first + _SERIES_AT_ONCE)]
+        series = beyond.prices.numbers(names)
+        baselines = LaterBaselines(usable.series(columns), steps, book.past_close, beyond, series)
+        own = forecasts.filter(pl.col("instrument").is_in(names))
+        for (monday,), week in own.group_by(pl.col("session_date").dt.truncate("1w")):
+            dates, session = np.unique(week["session_date"].to_numpy(), return_inverse=True)
+            today = history.sessions(history.dates.searchsorted(dates)).series(columns)
+            cells = (
+                session,
+                steps.searchsorted(week.select(step).to_series().to_numpy()),
+                np.array(list(map(book.past_close.index, week["horizon"]))),
+                np.array(list(map(names.index, week["instrument"]))),
+            )
+            for name, law in baselines.forecast(np.datetime64(monday), today):
+                figures = zip(("mean", *QUANTILES), (law.mean(), *law.quantiles()), strict=True)
+                found = {column: values[cells] for column, values in figures}
+                parts.append(week.with_columns(model=pl.lit(name), **found).drop_nans("mean"))
+    return pl.concat(parts)

@@ -5,15 +5,18 @@ from datetime import date, datetime, timedelta
 
 import polars as pl
 
+from rvcast.pipeline.evaluation.later_baselines import beside_live
 from rvcast.pipeline.evaluation.scores import score, time_of_day
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.steps.risk import live_risk_scores
 from rvcast.pipeline.store.copies import renew_backup
 from rvcast.pipeline.store.derive import close_books
 from rvcast.pipeline.store.forecasts import read_scheduled
+from rvcast.pipeline.store.history import read_history
 from rvcast.pipeline.store.risk import replace_live_risk_scores
 from rvcast.pipeline.store.scores import replace_live_scores
 from rvcast.pipeline.store.transaction import snapshot, transaction
+from rvcast.pipeline.store.writer import Store
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.settings import Book
 
@@ -43,7 +46,10 @@ def settle_books(
     with transaction(workspace) as store:
         close_books(store, books, now or clock.now())
     with snapshot(workspace) as store:
-        scores = {name: _score(rows) for name, rows in read_scheduled(store, recent).items()}
+        scores = {
+            name: _score(_with_baselines(store, name, books[name], rows))
+            for name, rows in read_scheduled(store, recent).items()
+        }
     risk_scores = live_risk_scores(workspace, recent)
     with transaction(workspace) as store:
         replace_live_scores(store, recent, scores)
@@ -56,6 +62,17 @@ def _reach(book: Book) -> timedelta:
     """Bound the time that the book's longest horizon takes to end, holidays included."""
     nights = max((horizon.nights for horizon in book.past_close), default=0)
     return timedelta(days=7 * nights // len(book.weekdays) + _HOLIDAYS) if nights else timedelta()
+
+
+def _with_baselines(store: Store, name: str, book: Book, rows: pl.DataFrame) -> pl.DataFrame:
+    """Add the baselines past the close, where there is no second model to compare with."""
+    later = rows.drop_nulls("actual").filter(
+        pl.col("horizon").is_in(book.past_close), pl.col("instrument").is_in(book.series)
+    )
+    if later.is_empty():
+        return rows
+    grid, _ = read_history(store, name, max(later["session_date"]) + timedelta(days=1))
+    return rows if grid.is_empty() else pl.concat([rows, beside_live(later, grid, book)])
 
 
 def _score(rows: pl.DataFrame) -> pl.DataFrame:

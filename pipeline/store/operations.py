@@ -9,6 +9,7 @@ from rvcast.pipeline.store import imports
 from rvcast.pipeline.store.files import query_text
 from rvcast.pipeline.store.reader import Reader
 from rvcast.pipeline.store.writer import Store
+from rvcast.pipeline.workspace.settings.horizons import REST
 
 
 def add_runs(store: Store, runs: pl.DataFrame, keep_from: datetime) -> None:
@@ -47,13 +48,13 @@ def import_sources(reader: Reader) -> list[str]:
 
 def forecasts_to_close(reader: Reader, book: str, day: date, model: str) -> pl.DataFrame:
     return reader.frame(
-        "FROM forecasts WHERE book = ? AND session_date = ? AND model = ? AND horizon = 'rest'",
+        f"FROM forecasts WHERE book = ? AND session_date = ? AND model = ? AND horizon = '{REST}'",
         [book, day, model],
     )
 
 
 def backtest_scores_to_close(reader: Reader, book: str) -> pl.DataFrame:
-    query = "FROM scores WHERE book = ? AND source = 'backtest' AND horizon = 'rest'"
+    query = f"FROM scores WHERE book = ? AND source = 'backtest' AND horizon = '{REST}'"
     return reader.frame(query, [book])
 
 

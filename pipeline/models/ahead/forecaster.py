@@ -32,7 +32,7 @@ class AheadParameters:
     dispersion: Dispersion
     loadings: Floats  # (H, n, factors)
     windows: Floats  # (H, n) how many outcomes that do not overlap it has learned from
-    variance_ratios: Floats  # (H,) a squared return, over the sum of its squared moves
+    variance_ratios: Floats  # (H, 2) see the function of that name
 
     @property
     def horizons(self) -> tuple[Horizon, ...]:

@@ -21,8 +21,8 @@ from rvcast.pipeline.models.ahead.calendar import PastTheClose
 from rvcast.pipeline.models.ahead.features import SHARES, Design, Situation, by_length
 from rvcast.pipeline.models.ahead.forecaster import AheadForecaster, AheadParameters
 from rvcast.pipeline.models.ahead.predictors import AheadStatistics
+from rvcast.pipeline.models.ahead.returns import variance_ratios
 from rvcast.pipeline.models.constants.ahead import AHEAD
-from rvcast.pipeline.models.history import mean_of_given, ratio
 from rvcast.pipeline.models.origins import Origins
 
 _FOLDS = 3
@@ -73,20 +73,14 @@ class AheadLearner:
 
         counted = by_knot(used * 1.0)
         dispersion, loadings = self._errors_law(by_knot(errors), counted, knots)
-        squares = np.where(used, ratio(past.log_return[rows] ** 2, variance), 0)
         windows = counted.sum(2).max(0) / self._overlap[:, None]
-        own = squares.sum((0, 2)) / (used.sum((0, 2)) + _TINY)
-        trust = windows.max(1) / (windows.max(1) + AHEAD.ratio_windows)
+        of_errors = np.exp(dispersion.offset) * dispersion.mean_factor()
+        mean = design.base * np.exp(target - errors) * np.tile(of_errors, (counted.shape[2], 1, 1))
+        standard = np.where(used, past.log_return[rows] / np.sqrt(mean), np.nan)
+        ratios = variance_ratios(standard, self._grid.sessions(sessions))
+        names = list(map(str, self._horizons))
         return AheadParameters(
-            *(
-                list(map(str, self._horizons)),
-                self._is_spread,
-                knots,
-                slopes,
-                constants,
-                dispersion,
-            ),
-            *(loadings, windows, trust * own + (1 - trust) * self._daily_ratio(sessions)),
+            names, self._is_spread, knots, slopes, constants, dispersion, loadings, windows, ratios
         )
 
     def forecaster(self, parameters: AheadParameters, dates: Dates) -> AheadForecaster:
@@ -178,11 +172,3 @@ class AheadLearner:
         trust = (windows.mean(1) / (windows.mean(1) + AHEAD.shape_windows))[:, None, None]
         mixture = trust * found.mixture + (1 - trust) * np.array(c.errors.many_steps)
         return replace(found, scale=np.sqrt(variance), mixture=mixture), np.array(loadings)
-
-    def _daily_ratio(self, sessions: slice) -> float:
-        """Give the variance ratio from close to close, shrunk toward 1."""
-        past = self._grid.sessions(sessions)
-        gap = np.nan_to_num(past.gap)
-        ratios = mean_of_given((past.returns.sum(1) + gap) ** 2 / (past.rv() + gap**2), 1)
-        count = np.isfinite(ratios).sum()
-        return float((np.nansum(ratios) + AHEAD.ratio_windows) / (count + AHEAD.ratio_windows))

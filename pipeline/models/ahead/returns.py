@@ -3,6 +3,7 @@
 Each of the three parts has its share of the forecast variances, and a correlation of its own.
 Later sessions blend today's with the last months'. Nights have that of past nights, which is
 often the higher. The later parts' tails are Student's t, whose freedom grows with the horizon.
+Their size is learned from past returns, for the market's portfolio and for hedged ones.
 """
 
 from dataclasses import dataclass, replace
@@ -24,14 +25,16 @@ from rvcast.pipeline.models.risk.tails import LEVELS, SHORTFALL_LEVEL
 from rvcast.pipeline.workspace.settings.horizons import Horizon
 
 _LARGEST_NIGHT = 3.0  # In root mean squares over the book. One night must not set a correlation.
-_RIDGE = 4e-6  # No eigenvalue is below this, so a matrix stays positive in single precision.
+_LARGEST_RETURN = 4.0  # In deviations. One return must not set a variance ratio.
+_HEDGED_PORTFOLIOS = 8  # More say little more of a large book.
+_RIDGE = 4e-6  # As in today's correlation: it keeps a matrix positive in single precision.
 
 
 @dataclass(frozen=True, eq=False)
 class LaterReturns:
     """What the sessions before each of S dates say of the returns of n instruments after it."""
 
-    sessions: Floats  # (S, n, n) weighted products of steps, each session's scaled to 1
+    sessions: Floats  # (S, n, n) the steps' correlation, times the sessions that it is from
     nights: Floats  # (S, n, n) the same of nights, each scaled by its usual size
     riskmetrics: Floats  # (S, n, n) the baseline's covariance from close to close
     night_share: Floats  # (S, n) the part of the baseline's variance that is the night's
@@ -84,15 +87,18 @@ class LaterReturns:
         at_night = added * np.minimum(nights / np.maximum(later, 1e-300), 1)
         parts = (rest, to_close), (of_sessions, added - at_night), (of_nights, at_night)
         covariance = sum(c * np.sqrt(v[..., None] * v[..., None, :]) for c, v in parts)
-        correlation = (1 - _RIDGE) * _unit(np.asarray(covariance))
+        ridge = _RIDGE * added[..., None] * np.eye(mean.shape[-1])
+        correlation = _unit(covariance + ridge)
         np.einsum("bhjj->bhj", correlation)[:] = 1
 
-        # The law will apply the variance ratios of an hour or so, which these replace on average.
-        ratios = (
-            fitted.variance_ratios / today.aggregation.long_ratio(np.eye(mean.shape[-1])).mean()
-        )
-        ratios = ratios * (1 + AHEAD.widening / (fitted.windows.max(1) + 2) / 2)
-        own = (np.sqrt(ratios)[:, None] * _t_sizes(made.horizons))[:, None]
+        # The law will apply the variance ratios of an hour or so, which the learned ones replace.
+        hourly = [today.aggregation.long_ratio(held).mean() for held in _held(mean.shape[-1])]
+        windows = fitted.windows.max(1, keepdims=True)
+        trust = np.isfinite(fitted.variance_ratios) * windows / (windows + AHEAD.ratio_windows)
+        prior = np.stack([by_length(AHEAD.market_ratios, made.horizons), np.ones(len(trust))], 1)
+        ratios = trust * np.nan_to_num(fitted.variance_ratios) / hourly + (1 - trust) * prior
+        ratios *= 1 + AHEAD.ratio_widening / (windows + 1)
+        own = np.sqrt(ratios[:, [0, 0, 1], None]) * t_sizes(made.horizons)[:, None]
         share = (to_close / mean).mean(-1)[..., None, None]
         tails = np.sqrt(share * today.tails[:, :1] ** 2 + (1 - share) * own**2)
         # No instrument's range is narrower than over a shorter horizon.
@@ -110,9 +116,8 @@ class ReturnHistory:
 
     def __init__(self, history: Grid) -> None:
         self._gap = np.nan_to_num(history.gap)
-        returns = history.returns * history.observed
-        self._rv = (returns**2).sum(1)
-        scaled = returns / np.sqrt(np.where(self._rv > 0, self._rv, np.inf))[:, None]
+        self._rv = (history.returns**2 * history.observed).sum(1)
+        scaled = _tempered(history)[:, 1:]
         self._products = (scaled.swapaxes(1, 2) @ scaled).astype(np.float32)
         self._daily = history.returns.sum(1) + self._gap
 
@@ -129,7 +134,10 @@ class ReturnHistory:
         rows = slice(max(known - LONG_MEMORY, 0), known)
         gap, daily = self._gap[rows], self._daily[rows]
         age = np.arange(len(gap))[::-1]
-        sessions = np.tensordot(0.5 ** (age / AHEAD.session_half_life), self._products[rows], 1)
+        weight = 0.5 ** (age / AHEAD.session_half_life)
+        sessions = np.tensordot(weight, self._products[rows], 1)
+        scale = np.sqrt(np.nan_to_num(ratio(weight @ (self._rv[rows] > 0), np.diag(sessions))))
+        sessions *= scale * scale[:, None]
 
         size = mean_of_given(np.where(gap != 0, np.abs(gap), np.nan), 0)
         nights = np.nan_to_num(gap / size) / np.sqrt(AHEAD.size_to_variance)
@@ -143,13 +151,47 @@ class ReturnHistory:
         return sessions, nights.T @ nights, daily.T @ daily, share
 
 
+def variance_ratios(standard: Floats, history: Grid) -> Floats:
+    """Give (H, 2) mean squared returns over their forecasts: the market's, and hedged portfolios'.
+
+    `standard` (B, H, n) has past returns in forecast deviations, or NaN, and `history` their
+    sessions. A ratio is below 1 where moves tend to be undone, and NaN if nothing is known of it.
+    """
+    moves = _tempered(history).reshape(-1, standard.shape[-1])
+    correlation = _unit(moves.T @ moves + 1e-30 * np.eye(moves.shape[1]))
+    known, found = np.isfinite(standard), []
+    for held in _held(standard.shape[-1]):
+        # Each portfolio holds those of its instruments whose outcomes are known.
+        squares = (np.nan_to_num(standard) @ held.T) ** 2
+        expected = np.stack([((known * w) @ correlation * w * known).sum(-1) for w in held], -1)
+        squares = np.minimum(squares, _LARGEST_RETURN**2 * expected)
+        found.append(ratio(squares.sum((0, 2)), expected.sum((0, 2))))
+    return np.stack(found, axis=1)
+
+
+def _held(count: int) -> tuple[Floats, Floats]:
+    """Give the market's portfolio (1, n), and some (P, n) that are hedged against it."""
+    return np.ones((1, count)), (np.eye(count) - 1 / count)[:: 1 + count // _HEDGED_PORTFOLIOS]
+
+
+def _tempered(history: Grid) -> Floats:
+    """Give each session's night and then its steps (S, K + 1, n), scaled for a correlation.
+
+    A wild session weighs more than a calm one, as it does in a covariance, but only by the root.
+    """
+    returns = history.returns * history.observed
+    moves = np.concatenate([np.nan_to_num(history.gap)[:, None], returns], axis=1)
+    size = (moves**2).sum(1, keepdims=True) ** 0.25
+    return np.asarray(moves / np.where(size > 0, size, np.inf))
+
+
 def _unit(covariance: Floats) -> Floats:
     deviation = np.sqrt(np.einsum("...jj->...j", covariance))
     return np.asarray(covariance / (deviation[..., None] * deviation[..., None, :]))
 
 
 @cache
-def _t_sizes(horizons: tuple[Horizon, ...]) -> Floats:
+def t_sizes(horizons: tuple[Horizon, ...]) -> Floats:
     """Give (H, 3) sizes of the 1% and 5% quantiles and the shortfall of t laws of variance 1."""
     nu = by_length(AHEAD.freedoms, horizons)[:, None]
     sizes = -stdtrit(nu, [*LEVELS[:2], SHORTFALL_LEVEL])

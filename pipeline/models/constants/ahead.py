@@ -84,10 +84,15 @@ class AheadConstants:
     """That of nights, of which a session gives only one."""
     night_correlation_sessions: float = 20.0
     """The weight of the sessions' correlation in the nights'."""
-    freedoms: tuple[float, ...] = (5, 6, 7, 10, 12)
+    freedoms: tuple[float, ...] = (5, 6, 8, 15, 20)
     """The degrees of freedom of a return's t law, by SLOPE_SESSIONS."""
-    ratio_windows: float = 40.0
-    """The weight of a day's variance ratio in a horizon's, and of 1 in a day's."""
+    market_ratios: tuple[float, ...] = (1, 1, 0.92, 0.8, 0.8)
+    """The market's usual squared return over its forecast variance, by SLOPE_SESSIONS. Over weeks
+    some of its moves are undone. That of a hedged portfolio starts from 1."""
+    ratio_windows: float = 25.0
+    """The weight of those priors."""
+    ratio_widening: float = 0.5
+    """With w windows of history, each ratio is raised by 1 + this / (w + 1)."""
     riskmetrics_decay: float = 0.94
     """The baseline's, as published."""
 

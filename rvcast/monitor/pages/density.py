@@ -10,6 +10,7 @@ from rvcast.monitor.figures import density
 from rvcast.monitor.source import BookViews
 from rvcast.pipeline.market.sessions import Session
 from rvcast.pipeline.models.law_codec import law_from_json
+from rvcast.pipeline.workspace.settings.horizons import REST
 
 
 def joint_density(
@@ -18,7 +19,7 @@ def joint_density(
     """Draw the contours at a checkpoint and at earlier ones. None if the pair has no density."""
     stored = data.frame(
         "SELECT checkpoint, instruments, law FROM forecast_laws WHERE book = $1 "
-        "AND session_date = $2 AND model = $3 AND horizon = 'rest' AND len(instruments) > 1",
+        f"AND session_date = $2 AND model = $3 AND horizon = '{REST}' AND len(instruments) > 1",
         session.date,
         rows["model"][0],
     )
