@@ -22,11 +22,11 @@ from rvcast.pipeline.evaluation.plan import BacktestPlan, Schedule, plan_backtes
 from rvcast.pipeline.evaluation.scores import log_score
 from rvcast.pipeline.models.adaptive.learner import AdaptiveLearner
 from rvcast.pipeline.models.constants import CONSTANTS, Constants
-from rvcast.pipeline.models.forecast_rows import outcomes
-from rvcast.pipeline.models.group_history import GroupHistory
-from rvcast.pipeline.models.origins import Origins
-from rvcast.pipeline.models.prediction import LEVELS
-from rvcast.pipeline.models.predictive import PredictiveLearner
+from rvcast.pipeline.models.inputs.group_history import GroupHistory
+from rvcast.pipeline.models.inputs.origins import Origins
+from rvcast.pipeline.models.liouville.predictive import PredictiveLearner
+from rvcast.pipeline.models.outputs.forecast_rows import outcomes
+from rvcast.pipeline.models.outputs.prediction import LEVELS
 from rvcast.pipeline.sources.releases import scheduled_events
 
 MOST_INSTRUMENTS, MOST_SESSIONS, REFITS, CHECKPOINTS = 4, 650, 5, 6

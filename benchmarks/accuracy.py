@@ -7,7 +7,7 @@ import polars as pl
 
 import rvcast
 from benchmarks.backtest import REAL_DATA
-from rvcast.pipeline.models.forecast_rows import QUANTILES
+from rvcast.pipeline.models.outputs.forecast_rows import QUANTILES
 from rvcast.pipeline.reporting.comparison import summarise
 
 BOOKS = ("nse", "nq", "cme", "cn", "expiries", "us", "eu", "panel", "moex", "crypto")

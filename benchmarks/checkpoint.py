@@ -6,8 +6,8 @@ from pathlib import Path
 
 from benchmarks.timing import LAST_DAY, medians, simulated_workspace
 from rvcast.pipeline.steps.checkpoint import issue
-from rvcast.pipeline.store.copies import renew_backup
-from rvcast.pipeline.store.transaction import transaction
+from rvcast.pipeline.store.integrity.copies import renew_backup
+from rvcast.pipeline.store.writing.transaction import transaction
 from rvcast.pipeline.workspace.folder import Workspace
 
 OPEN = datetime.combine(LAST_DAY, time(9), UTC)

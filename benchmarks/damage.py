@@ -16,13 +16,13 @@ from pathlib import Path
 
 import duckdb
 
+from rvcast.pipeline import health
 from rvcast.pipeline.common.errors import StoreError
-from rvcast.pipeline.serving import health
 from rvcast.pipeline.sources.simulated import simulate
 from rvcast.pipeline.steps.checkpoint import issue
 from rvcast.pipeline.steps.ingest.load import ingest_bars
-from rvcast.pipeline.store.copies import renew_backup
 from rvcast.pipeline.store.files import StoreFiles, log_of
+from rvcast.pipeline.store.integrity.copies import renew_backup
 from rvcast.pipeline.workspace.folder import Workspace
 
 FILES = {

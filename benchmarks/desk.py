@@ -19,12 +19,12 @@ import httpx
 import polars as pl
 
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.market.sessions import next_session
+from rvcast.pipeline.market.hours.sessions import next_session
 from rvcast.pipeline.sources.simulated import simulate
 from rvcast.pipeline.steps.fit import fit_book
 from rvcast.pipeline.steps.ingest.load import ingest_bars
 from rvcast.pipeline.store.reader import last_write
-from rvcast.pipeline.store.transaction import transaction
+from rvcast.pipeline.store.writing.transaction import transaction
 from rvcast.pipeline.workspace.folder import Workspace
 
 T = TypeVar("T")

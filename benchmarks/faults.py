@@ -28,14 +28,14 @@ import polars as pl
 
 from benchmarks.damage import damage_files
 from rvcast.pipeline.market.clock import instant
-from rvcast.pipeline.market.sessions import checkpoints, sessions
+from rvcast.pipeline.market.hours.sessions import checkpoints, sessions
 from rvcast.pipeline.sources.simulated import simulate
 from rvcast.pipeline.steps import settle as settling
 from rvcast.pipeline.steps.checkpoint import issue
 from rvcast.pipeline.steps.fit import fit_book
 from rvcast.pipeline.steps.ingest import load
 from rvcast.pipeline.steps.ingest.undo import latest_imports, undo_import
-from rvcast.pipeline.store import long_write, writer
+from rvcast.pipeline.store.writing import long_write, writer
 from rvcast.pipeline.workspace.folder import Workspace
 
 # Each kind of operation, and the stages within it at which a kill is also aimed.

@@ -5,8 +5,8 @@ from arch.univariate import HARX
 from scipy.signal import lfilter
 
 from benchmarks.timing import medians
-from rvcast.pipeline.models.daily import HAR_LAGS, fit_har
-from rvcast.pipeline.models.history import window
+from rvcast.pipeline.models.inputs.history import window
+from rvcast.pipeline.models.liouville.daily import HAR_LAGS, fit_har
 
 
 def run() -> None:

@@ -21,15 +21,15 @@ import polars as pl
 
 from benchmarks.ingest import write_bars
 from rvcast.pipeline.market.clock import instant
-from rvcast.pipeline.market.sessions import Session, sessions
+from rvcast.pipeline.market.hours.sessions import Session, sessions
 from rvcast.pipeline.sources.simulated import simulate
 from rvcast.pipeline.steps.backtest import Schedule, backtest
 from rvcast.pipeline.steps.checkpoint import Request, issue_together
 from rvcast.pipeline.steps.fit import fit_book
 from rvcast.pipeline.steps.ingest.load import ingest_bars, ingest_files
 from rvcast.pipeline.steps.settle import settle
-from rvcast.pipeline.store import writer
 from rvcast.pipeline.store.files import StoreFiles
+from rvcast.pipeline.store.writing import writer
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.settings.ingest import ReadOptions
 

@@ -11,10 +11,10 @@ from rvcast.pipeline.liouville.codec import encode
 from rvcast.pipeline.liouville.vector import Liouville
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.market.grid import Grid
-from rvcast.pipeline.market.rows import book_rows
+from rvcast.pipeline.market.sampling.rows import book_rows
 from rvcast.pipeline.models.book import forecast, forecast_risk
 from rvcast.pipeline.models.fitting import learner_for
-from rvcast.pipeline.models.prediction import LEVELS
+from rvcast.pipeline.models.outputs.prediction import LEVELS
 from rvcast.pipeline.sources.simulated import simulate
 from rvcast.pipeline.workspace.settings.horizons import FIRST_PAST_CLOSE
 from tests.support import make_book

@@ -17,14 +17,14 @@ import numpy as np
 from rvcast.monitor.server import running
 from rvcast.pipeline.evaluation.plan import Schedule
 from rvcast.pipeline.market.clock import instant
-from rvcast.pipeline.market.sessions import checkpoints, sessions
-from rvcast.pipeline.serving.replay import set_replay_clock
+from rvcast.pipeline.market.hours.sessions import checkpoints, sessions
 from rvcast.pipeline.serving.runs import RunRow, record_runs
 from rvcast.pipeline.steps.backtest import backtest
 from rvcast.pipeline.steps.checkpoint import Request, issue_together
 from rvcast.pipeline.steps.fit import fit_book
+from rvcast.pipeline.steps.replay import set_replay_clock
 from rvcast.pipeline.steps.settle import settle
-from rvcast.pipeline.store.writer import writing
+from rvcast.pipeline.store.writing.writer import writing
 from rvcast.pipeline.workspace.folder import Workspace
 from tests.support import EU, simulated_workspace
 

@@ -21,7 +21,7 @@ from typing import Any
 import polars as pl
 
 from rvcast.pipeline.market.clock import instant
-from rvcast.pipeline.market.sessions import checkpoints, sessions
+from rvcast.pipeline.market.hours.sessions import checkpoints, sessions
 from rvcast.pipeline.sources.simulated import simulate
 from rvcast.pipeline.steps.checkpoint import issue
 from rvcast.pipeline.steps.ingest.load import ingest_bars

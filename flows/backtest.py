@@ -7,7 +7,7 @@ from rvcast.flows.runs import recorded, show_table
 from rvcast.pipeline.evaluation.plan import Schedule
 from rvcast.pipeline.reporting.comparison import compare, pooled
 from rvcast.pipeline.steps import backtest as steps
-from rvcast.pipeline.store.recency import books_with_bars
+from rvcast.pipeline.store.prices.recency import books_with_bars
 
 
 @flow(name="rvcast-backtest", persist_result=False)

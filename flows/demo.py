@@ -12,8 +12,8 @@ from prefect.exceptions import TerminationSignal
 from rvcast.flows import live
 from rvcast.flows.backtest import backtest
 from rvcast.pipeline.serving.demo import BOOK, WARM_UP, Market
-from rvcast.pipeline.serving.replay import workspace_now
 from rvcast.pipeline.serving.timetable import SETTLE_AFTER, Job, jobs, prepare_time
+from rvcast.pipeline.steps.replay import workspace_now
 
 
 def load_history(market: Market) -> None:

@@ -29,7 +29,7 @@ from rvcast.pipeline.serving.pauses import Key, Pause, write_pauses
 from rvcast.pipeline.serving.timetable import TIMED_FLOWS
 from rvcast.pipeline.sources.feeds.base import one_line
 from rvcast.pipeline.workspace.folder import Workspace
-from rvcast.pipeline.workspace.state import read_note, write_note
+from rvcast.pipeline.workspace.state import read_state, write_state
 
 T = TypeVar("T")
 
@@ -231,6 +231,6 @@ def _fingerprint(workspace: Workspace, found: list[DeploymentResponse]) -> objec
 def _identity(workspace: Workspace) -> str:
     """Return a mark that tells apart the workspaces that share a server, even copies."""
     path = workspace.state / "identity.json"
-    if (token := read_note(path)) is None:
-        write_note(path, token := secrets.token_hex(8))
+    if (token := read_state(path)) is None:
+        write_state(path, token := secrets.token_hex(8))
     return digest(token, workspace.root)[:6]

@@ -11,7 +11,7 @@ from prefect import flow
 
 from rvcast.flows import tasks
 from rvcast.flows.runs import Run, recorded, run_name
-from rvcast.pipeline.market.sessions import next_session
+from rvcast.pipeline.market.hours.sessions import next_session
 from rvcast.pipeline.serving.catch_up import arrears
 from rvcast.pipeline.serving.timetable import bar_needed, is_opening, last_close, last_closed
 

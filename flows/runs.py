@@ -21,13 +21,13 @@ from prefect.settings import get_current_settings
 
 from rvcast.pipeline.common.errors import RvcastError, StoreError, UsageError
 from rvcast.pipeline.common.listing import first_few
-from rvcast.pipeline.market.sessions import session_at
-from rvcast.pipeline.market.times import grid_time, local, parse_time
+from rvcast.pipeline.market.hours.sessions import session_at
+from rvcast.pipeline.market.hours.times import grid_time, local, parse_time
 from rvcast.pipeline.serving.configuration import in_force
-from rvcast.pipeline.serving.replay import replay_clock, workspace_now
 from rvcast.pipeline.serving.reports import Report
 from rvcast.pipeline.serving.runs import RunRow, describe, log, log_to_stderr, record_runs
 from rvcast.pipeline.serving.timetable import books_due
+from rvcast.pipeline.steps.replay import replay_clock, workspace_now
 from rvcast.pipeline.store.operations import first_scheduled
 from rvcast.pipeline.store.reader import reading
 from rvcast.pipeline.workspace.folder import Workspace

@@ -14,10 +14,12 @@ from prefect.cache_policies import NO_CACHE
 
 from rvcast.flows.runs import Run, step
 from rvcast.pipeline.common.errors import RvcastError, StoreError
-from rvcast.pipeline.serving import feeds, inbox, reports
+from rvcast.pipeline.serving import reports
 from rvcast.pipeline.serving.scheduled import scheduled_request
 from rvcast.pipeline.serving.waiting import Wait
 from rvcast.pipeline.steps.checkpoint import Batch, Issued, Request, fit_once
+from rvcast.pipeline.steps.fetch import feeds
+from rvcast.pipeline.steps.ingest import inbox
 from rvcast.pipeline.steps.ingest.load import IngestReport, ingest_files
 from rvcast.pipeline.steps.settle import settle_books
 from rvcast.pipeline.store.operations import scored_forecasts

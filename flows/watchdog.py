@@ -27,15 +27,15 @@ from rvcast.flows.live import FLOWS
 from rvcast.flows.oversight import WITHDRAWN, Oversight, Seen
 from rvcast.flows.runs import standing_in
 from rvcast.flows.server import Api
+from rvcast.pipeline import health
 from rvcast.pipeline.common.errors import ConfigError, RvcastError
+from rvcast.pipeline.health.alerts import Alerter
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.serving import health
-from rvcast.pipeline.serving.alerts import Alerter
 from rvcast.pipeline.serving.chores import Chores
 from rvcast.pipeline.serving.configuration import ServeState, in_force, parsed
-from rvcast.pipeline.serving.feeds import vendor_names, vendors_of
 from rvcast.pipeline.serving.pauses import Key
 from rvcast.pipeline.serving.runs import log
+from rvcast.pipeline.steps.fetch.feeds import vendor_names, vendors_of
 from rvcast.pipeline.steps.instruments import refuse_new_unknowns
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.paths import CONFIG_NAME

@@ -29,7 +29,7 @@ from rvcast.pipeline.liouville.process import GammaBridge as GammaBridge
 from rvcast.pipeline.liouville.process import GammaRandomBridge as GammaRandomBridge
 from rvcast.pipeline.liouville.process import LiouvilleProcess as LiouvilleProcess
 from rvcast.pipeline.liouville.vector import Liouville as Liouville
-from rvcast.pipeline.models.joint_forecast import StoredForecast as StoredForecast
-from rvcast.pipeline.store.stored_forecast import load_forecast as load_forecast
+from rvcast.pipeline.models.outputs.joint_forecast import StoredForecast as StoredForecast
+from rvcast.pipeline.store.results.stored_forecast import load_forecast as load_forecast
 
 __version__: str

@@ -6,7 +6,7 @@ import numpy as np
 
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.market.grid import Grid, running_sum
-from rvcast.pipeline.market.rows import book_rows
+from rvcast.pipeline.market.sampling.rows import book_rows
 from rvcast.pipeline.models.fitting import history_of
 from rvcast.pipeline.sources.simulated import simulate
 

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from unittest.mock import patch
 
 from rvcast.flows.environment import configure
-from rvcast.pipeline.serving.replay import workspace_now
+from rvcast.pipeline.steps.replay import workspace_now
 
 
 @contextmanager

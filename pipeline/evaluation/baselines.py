@@ -15,11 +15,17 @@ from scipy.special import ndtri
 from rvcast.pipeline.common.arrays import Floats, Ints
 from rvcast.pipeline.market.grid import Grid, running_sum
 from rvcast.pipeline.market.quality import Quality
-from rvcast.pipeline.models.daily import HAR_LAGS, fit_har
-from rvcast.pipeline.models.group_history import TYPICAL_DAILY_VARIANCE
-from rvcast.pipeline.models.history import MEMORY, Trailing, carry_forward, mean_of_given, window
-from rvcast.pipeline.models.origins import Origins
-from rvcast.pipeline.models.prediction import LEVELS
+from rvcast.pipeline.models.inputs.group_history import TYPICAL_DAILY_VARIANCE
+from rvcast.pipeline.models.inputs.history import (
+    MEMORY,
+    Trailing,
+    carry_forward,
+    mean_of_given,
+    window,
+)
+from rvcast.pipeline.models.inputs.origins import Origins
+from rvcast.pipeline.models.liouville.daily import HAR_LAGS, fit_har
+from rvcast.pipeline.models.outputs.prediction import LEVELS
 
 FEWEST_SESSIONS = 15
 """The baselines forecast a series once it has had this many usable sessions."""

@@ -14,12 +14,12 @@ from rvcast.pipeline.common.arrays import Floats, Ints
 from rvcast.pipeline.evaluation.baselines import FEWEST_SESSIONS, Normal
 from rvcast.pipeline.market.grid import Grid
 from rvcast.pipeline.models.ahead.calendar import PastTheClose
-from rvcast.pipeline.models.daily import HAR_LAGS
 from rvcast.pipeline.models.fitting import history_of
-from rvcast.pipeline.models.forecast_rows import QUANTILES
-from rvcast.pipeline.models.group_history import TYPICAL_DAILY_VARIANCE
-from rvcast.pipeline.models.history import Trailing, carry_forward, window
-from rvcast.pipeline.models.origins import Origins
+from rvcast.pipeline.models.inputs.group_history import TYPICAL_DAILY_VARIANCE
+from rvcast.pipeline.models.inputs.history import Trailing, carry_forward, window
+from rvcast.pipeline.models.inputs.origins import Origins
+from rvcast.pipeline.models.liouville.daily import HAR_LAGS
+from rvcast.pipeline.models.outputs.forecast_rows import QUANTILES
 from rvcast.pipeline.workspace.settings import Book
 from rvcast.pipeline.workspace.settings.horizons import Horizon
 

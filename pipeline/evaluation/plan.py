@@ -13,15 +13,15 @@ import polars as pl
 from rvcast.pipeline.common.arrays import Ints
 from rvcast.pipeline.common.errors import NotEnoughHistory, UsageError
 from rvcast.pipeline.evaluation.left_out import session_verdicts
-from rvcast.pipeline.market.continuous import ContinuousSeries
-from rvcast.pipeline.market.events import Event, ScheduledEvent, place_events
 from rvcast.pipeline.market.grid import Grid
-from rvcast.pipeline.market.sessions import Session, checkpoints, sessions
+from rvcast.pipeline.market.hours.events import Event, ScheduledEvent, place_events
+from rvcast.pipeline.market.hours.sessions import Session, checkpoints, sessions
+from rvcast.pipeline.market.measures.continuous import ContinuousSeries
 from rvcast.pipeline.models.ahead.calendar import PastTheClose
 from rvcast.pipeline.models.fitting import check_spreads, counted_dates, history_of, why_so_few
-from rvcast.pipeline.models.history import MIN_SESSIONS
+from rvcast.pipeline.models.inputs.history import MIN_SESSIONS
+from rvcast.pipeline.models.inputs.spec import Spec
 from rvcast.pipeline.models.risk.portfolios import Portfolios
-from rvcast.pipeline.models.spec import Spec
 from rvcast.pipeline.workspace.settings import Book
 from rvcast.pipeline.workspace.settings.values import minutes
 

@@ -7,8 +7,9 @@ import polars as pl
 
 from rvcast.pipeline.common.arrays import Floats, Ints
 from rvcast.pipeline.evaluation.risk_scores import score_risk
-from rvcast.pipeline.market.continuous import ContinuousSeries, Outcomes, time_key, time_of
 from rvcast.pipeline.market.grid import Dates
+from rvcast.pipeline.market.measures.continuous import ContinuousSeries, Outcomes, time_key, time_of
+from rvcast.pipeline.models.inputs.spec import Spec
 from rvcast.pipeline.models.risk.holdings import Holdings
 from rvcast.pipeline.models.risk.labels import Labels
 from rvcast.pipeline.models.risk.model import RiskForecast
@@ -16,7 +17,6 @@ from rvcast.pipeline.models.risk.portfolio_rows import portfolio_rows
 from rvcast.pipeline.models.risk.portfolios import Portfolios
 from rvcast.pipeline.models.risk.tails import QUANTILES
 from rvcast.pipeline.models.risk.worst import WORST
-from rvcast.pipeline.models.spec import Spec
 from rvcast.pipeline.workspace.settings.horizons import Horizon
 
 OUTCOMES = ("actual", "actual_worst", "actual_variance")

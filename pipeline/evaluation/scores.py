@@ -6,9 +6,9 @@ from scipy.special import stdtr
 
 from rvcast.pipeline.common.arrays import Floats
 from rvcast.pipeline.liouville.vector import Liouville
-from rvcast.pipeline.models.daily_inference import newey_west_lags
-from rvcast.pipeline.models.forecast_rows import QUANTILES
-from rvcast.pipeline.models.prediction import LEVELS, Law
+from rvcast.pipeline.models.liouville.daily_inference import newey_west_lags
+from rvcast.pipeline.models.outputs.forecast_rows import QUANTILES
+from rvcast.pipeline.models.outputs.prediction import LEVELS, Law
 from rvcast.pipeline.workspace.settings.horizons import DAY, Horizon
 
 KEY = ("session_date", "model", "instrument", "horizon", "time_of_day")

@@ -28,7 +28,7 @@ from rvcast.pipeline.models.book import (
     forecast,
     forecast_risk,
 )
-from rvcast.pipeline.models.forecast_rows import (
+from rvcast.pipeline.models.outputs.forecast_rows import (
     ISSUED_MODELS,
     MODELS,
     QUANTILES,

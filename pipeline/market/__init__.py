@@ -1,1 +1,4 @@
-"""From bars to returns: sessions, the grid, data quality and realized variance."""
+"""Turn bars into returns: `hours`, then `cleaning`, `sampling` on the `grid`, and `measures`.
+
+`survey` goes the other way, and works out a book's hours from its bars.
+"""

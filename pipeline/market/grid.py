@@ -10,7 +10,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from rvcast.pipeline.common.arrays import Flags, Floats, Ints
-from rvcast.pipeline.market.earlier import ADVISERS
+from rvcast.pipeline.market.cleaning.earlier import ADVISERS
 from rvcast.pipeline.market.quality import DROPPED, Quality
 from rvcast.pipeline.workspace.settings import Book
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from rvcast.pipeline.common.arrays import Flags, Ints
-from rvcast.pipeline.market.events import Event
 from rvcast.pipeline.market.grid import Dates, Grid
+from rvcast.pipeline.market.hours.events import Event
 from rvcast.pipeline.models.adaptive.features import BURN_IN
 from rvcast.pipeline.models.adaptive.forecaster import AdaptiveForecaster, AdaptiveParameters
 from rvcast.pipeline.models.adaptive.learner import AdaptiveLearner
@@ -15,18 +15,18 @@ from rvcast.pipeline.models.ahead.calendar import PastTheClose
 from rvcast.pipeline.models.ahead.forecaster import AheadForecast, AheadForecaster, AheadParameters
 from rvcast.pipeline.models.ahead.learner import AheadLearner
 from rvcast.pipeline.models.ahead.returns import LaterReturns, ReturnHistory
-from rvcast.pipeline.models.group_history import GroupHistory
-from rvcast.pipeline.models.origins import Origins
-from rvcast.pipeline.models.paper import PaperForecaster, PaperLearner, PaperParameters
-from rvcast.pipeline.models.prediction import Prediction
-from rvcast.pipeline.models.predictive import PredictiveLearner
+from rvcast.pipeline.models.inputs.group_history import GroupHistory
+from rvcast.pipeline.models.inputs.origins import Origins
+from rvcast.pipeline.models.inputs.spec import Spec
+from rvcast.pipeline.models.liouville.paper import PaperForecaster, PaperLearner, PaperParameters
+from rvcast.pipeline.models.liouville.predictive import PredictiveLearner
+from rvcast.pipeline.models.outputs.prediction import Prediction
 from rvcast.pipeline.models.risk.model import (
     RiskForecast,
     RiskForecaster,
     RiskLearner,
     RiskParameters,
 )
-from rvcast.pipeline.models.spec import Spec
 
 FIT_ERRORS = (ArithmeticError, ValueError, MemoryError)
 

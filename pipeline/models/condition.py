@@ -7,21 +7,21 @@ import numpy as np
 import polars as pl
 
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.market.columns import INSTANT
 from rvcast.pipeline.market.grid import Grid
-from rvcast.pipeline.market.sessions import Session
+from rvcast.pipeline.market.hours.sessions import Session
+from rvcast.pipeline.market.sampling.columns import INSTANT
 from rvcast.pipeline.models.adaptive.curve import variance_curve
 from rvcast.pipeline.models.adaptive.drivers import explain
 from rvcast.pipeline.models.adaptive.forecaster import AdaptiveForecaster, AdaptivePrediction
 from rvcast.pipeline.models.adaptive.law import CopulaLaw
 from rvcast.pipeline.models.book import BookFit, GroupForecast, forecast, forecast_risk
 from rvcast.pipeline.models.constants.inputs import DRIVERS
-from rvcast.pipeline.models.forecast_rows import forecast_columns, later_columns, to_frame
-from rvcast.pipeline.models.law_codec import law_to_json
-from rvcast.pipeline.models.prediction import Law
+from rvcast.pipeline.models.inputs.spec import Spec
+from rvcast.pipeline.models.outputs.forecast_rows import forecast_columns, later_columns, to_frame
+from rvcast.pipeline.models.outputs.law_codec import law_to_json
+from rvcast.pipeline.models.outputs.prediction import Law
 from rvcast.pipeline.models.risk.checkpoint import risk_tables
 from rvcast.pipeline.models.risk.portfolios import Portfolios
-from rvcast.pipeline.models.spec import Spec
 from rvcast.pipeline.workspace.settings.horizons import REST
 
 _KEY = {"session_date": pl.Date(), "checkpoint": INSTANT}

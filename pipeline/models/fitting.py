@@ -7,13 +7,13 @@ import numpy as np
 import polars as pl
 
 from rvcast.pipeline.common.errors import NotEnoughHistory
-from rvcast.pipeline.market.coverage import coverage
-from rvcast.pipeline.market.events import ScheduledEvent, place_events
 from rvcast.pipeline.market.grid import Grid
+from rvcast.pipeline.market.hours.events import ScheduledEvent, place_events
+from rvcast.pipeline.market.survey.coverage import coverage
 from rvcast.pipeline.models.ahead.calendar import PastTheClose
 from rvcast.pipeline.models.book import Learner
-from rvcast.pipeline.models.history import MIN_SESSIONS, informative
-from rvcast.pipeline.models.spec import Spec
+from rvcast.pipeline.models.inputs.history import MIN_SESSIONS, informative
+from rvcast.pipeline.models.inputs.spec import Spec
 from rvcast.pipeline.workspace.settings import Book
 
 

@@ -8,7 +8,7 @@ import polars as pl
 from rvcast.pipeline.common.errors import UsageError
 from rvcast.pipeline.evaluation.confidence_set import SIZE, confidence_set
 from rvcast.pipeline.evaluation.scores import diebold_mariano, fewest_sessions, overlap_of
-from rvcast.pipeline.models.forecast_rows import MODELS
+from rvcast.pipeline.models.outputs.forecast_rows import MODELS
 from rvcast.pipeline.reporting.fit_tables import p_value
 from rvcast.pipeline.workspace.settings import Book
 from rvcast.pipeline.workspace.settings.horizons import REST, Horizon

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from math import exp
 from typing import Any, NamedTuple
 
-from rvcast.pipeline.models.daily import bound_warning
-from rvcast.pipeline.models.summary import activities
+from rvcast.pipeline.models.liouville.daily import bound_warning
+from rvcast.pipeline.models.outputs.summary import activities
 from rvcast.pipeline.reporting.annualise import session_vol
 from rvcast.pipeline.reporting.remarks import DRIVER_NAMES, narrow_bands
 from rvcast.pipeline.workspace.settings import Book

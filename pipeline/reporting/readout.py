@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from rvcast.pipeline.models.forecast_rows import QUANTILES
+from rvcast.pipeline.models.outputs.forecast_rows import QUANTILES
 from rvcast.pipeline.reporting.annualise import accrued_vol, forecast_vol
 from rvcast.pipeline.reporting.fit_tables import TextTable
 from rvcast.pipeline.workspace.settings import Book

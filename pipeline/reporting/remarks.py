@@ -8,9 +8,9 @@ from typing import Any
 import polars as pl
 
 from rvcast.pipeline.common.listing import first_few
-from rvcast.pipeline.market.doubts import NO_DOUBTS, Doubts
+from rvcast.pipeline.market.cleaning.doubts import NO_DOUBTS, Doubts
 from rvcast.pipeline.models.constants.inputs import DRIVERS
-from rvcast.pipeline.models.history import MIN_SESSIONS
+from rvcast.pipeline.models.inputs.history import MIN_SESSIONS
 from rvcast.pipeline.workspace.settings import Book
 from rvcast.pipeline.workspace.settings.horizons import PAST_CLOSE, REST, Horizon
 

@@ -1,1 +1,1 @@
-"""What the flows and `serve` need besides Prefect: the timetable, the inbox, health and alerts."""
+"""Say what is due when, and what has been missed. `flows` runs it under Prefect."""

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.market.sessions import checkpoints, next_session, sessions_between
+from rvcast.pipeline.market.hours.sessions import checkpoints, next_session, sessions_between
 from rvcast.pipeline.serving.pauses import Key, Pause, is_paused, read_pauses
-from rvcast.pipeline.serving.replay import workspace_now
 from rvcast.pipeline.serving.timetable import last_closed, prepare_time, settle_time, timeouts
 from rvcast.pipeline.steps.fetch.backlog import books_lacking_history
+from rvcast.pipeline.steps.replay import workspace_now
 from rvcast.pipeline.store import operations
 from rvcast.pipeline.store.reader import Reader, reading
 from rvcast.pipeline.workspace.folder import Workspace

@@ -6,11 +6,11 @@ from datetime import datetime
 from typing import Any
 
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.serving import inbox
 from rvcast.pipeline.serving.catch_up import books_behind
-from rvcast.pipeline.serving.feeds import vendor_names
 from rvcast.pipeline.serving.pauses import Key, is_paused, read_pauses
 from rvcast.pipeline.serving.timetable import books_due, timeouts
+from rvcast.pipeline.steps.fetch.feeds import vendor_names
+from rvcast.pipeline.steps.ingest import inbox
 from rvcast.pipeline.store.operations import runs_ended
 from rvcast.pipeline.store.reader import reading
 from rvcast.pipeline.workspace.folder import Workspace

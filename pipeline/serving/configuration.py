@@ -15,7 +15,7 @@ from rvcast.pipeline.common.errors import ConfigError, RvcastError
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.paths import CONFIG_NAME, STATE_NAME
 from rvcast.pipeline.workspace.settings.load import load_settings, read_text
-from rvcast.pipeline.workspace.state import cannot_write, read_note, write_note
+from rvcast.pipeline.workspace.state import cannot_write, read_state, write_state
 
 
 @dataclass(frozen=True)
@@ -29,12 +29,12 @@ class ServeState:
     prefect_fault: str | None = None  # Why Prefect starts no runs, if it does not.
 
     def write(self, root: Path) -> None:
-        write_note(root / STATE_NAME / "serve.json", asdict(self))
+        write_state(root / STATE_NAME / "serve.json", asdict(self))
 
 
 def serve_state(root: Path) -> ServeState:
     """Read the state of a running `serve`. The file outlives a kill, so it counts with the lock."""
-    noted = read_note(root / STATE_NAME / "serve.json")
+    noted = read_state(root / STATE_NAME / "serve.json")
     try:
         if noted:
             with _lock(root).acquire(blocking=False):

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
-from rvcast.pipeline.market.sessions import Session, sessions_between
+from rvcast.pipeline.market.hours.sessions import Session, sessions_between
 from rvcast.pipeline.serving.timetable import Job, jobs, session_jobs, timeouts
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.settings import Book

@@ -9,13 +9,13 @@ from typing import Any
 import polars as pl
 
 from rvcast.pipeline.common.errors import RvcastError
-from rvcast.pipeline.market.sessions import Session, sessions
-from rvcast.pipeline.market.times import local
+from rvcast.pipeline.market.hours.sessions import Session, sessions
+from rvcast.pipeline.market.hours.times import local
 from rvcast.pipeline.reporting.comparison import compare, pooled, verdict
 from rvcast.pipeline.reporting.readout import in_trader_units
-from rvcast.pipeline.serving.replay import set_replay_clock
 from rvcast.pipeline.serving.timetable import prepare_time
 from rvcast.pipeline.sources.simulated import simulate
+from rvcast.pipeline.steps.replay import set_replay_clock
 from rvcast.pipeline.store.operations import (
     backtest_scores_to_close,
     forecasts_to_close,
@@ -24,7 +24,7 @@ from rvcast.pipeline.store.operations import (
 from rvcast.pipeline.store.reader import last_write, reading
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.paths import CONFIG_NAME, STATE_NAME
-from rvcast.pipeline.workspace.state import cannot_write, read_note, write_note
+from rvcast.pipeline.workspace.state import cannot_write, read_state, write_state
 
 BOOK = "eu"
 FIRST_DAY, DAY = date(2022, 11, 14), date(2025, 11, 12)
@@ -75,7 +75,7 @@ def claim(folder: Path) -> Path:
     root = folder.expanduser().resolve()
     try:
         root.mkdir(parents=True, exist_ok=True)
-        written, config = read_note(_marker(root)), root / CONFIG_NAME
+        written, config = read_state(_marker(root)), root / CONFIG_NAME
         if written is None and any(root.iterdir()):
             raise _not_ours(root, "is not empty")
         if config.exists() and config.read_text(errors="replace") not in written:
@@ -88,14 +88,14 @@ def claim(folder: Path) -> Path:
         with reading(root) as reader:
             if not all(name.startswith(_PREFIX) for name in import_sources(reader)):
                 raise _not_ours(root, "holds prices that are not the demo's")
-    write_note(_marker(root), written or [])
+    write_state(_marker(root), written or [])
     return root
 
 
 def start_afresh(root: Path, every: str) -> Workspace:
     """Configure a claimed folder, and remove the store that an earlier demo left in it."""
     text = _CONFIG.format(every=every)
-    write_note(_marker(root), sorted({*read_note(_marker(root)), text}))
+    write_state(_marker(root), sorted({*read_state(_marker(root)), text}))
     (root / CONFIG_NAME).write_text(text)
     (root / "positions.csv").write_bytes(_POSITIONS.encode())
     workspace = Workspace.open(root)

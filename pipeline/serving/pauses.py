@@ -11,7 +11,7 @@ from pathlib import Path
 
 from rvcast.pipeline.serving.cron import covers
 from rvcast.pipeline.workspace.folder import Workspace
-from rvcast.pipeline.workspace.state import read_note, write_note
+from rvcast.pipeline.workspace.state import read_state, write_state
 
 Key = tuple[str, str | None]
 """A flow and a book. Ingest has no book."""
@@ -34,12 +34,12 @@ def is_paused(pauses: Mapping[Key, Pause], workspace: Workspace, key: Key, due: 
 
 
 def read_pauses(workspace: Workspace) -> dict[Key, Pause]:
-    noted = read_note(_state_file(workspace)) or []
+    noted = read_state(_state_file(workspace)) or []
     return {(flow, book): Pause(whole, tuple(lines)) for flow, book, whole, lines in noted}
 
 
 def write_pauses(workspace: Workspace, pauses: Mapping[Key, Pause]) -> None:
-    write_note(_state_file(workspace), [(*key, s.whole, s.lines) for key, s in pauses.items()])
+    write_state(_state_file(workspace), [(*key, s.whole, s.lines) for key, s in pauses.items()])
 
 
 def _state_file(workspace: Workspace) -> Path:

@@ -8,11 +8,11 @@ from typing import Any
 import polars as pl
 
 from rvcast.pipeline.common.listing import first_few
-from rvcast.pipeline.market.times import local
+from rvcast.pipeline.market.hours.times import local
 from rvcast.pipeline.reporting.comparison import pooled, summarise
 from rvcast.pipeline.reporting.readout import readout
-from rvcast.pipeline.serving.inbox import Collected
 from rvcast.pipeline.steps.checkpoint import Issued
+from rvcast.pipeline.steps.ingest.inbox import Collected
 from rvcast.pipeline.workspace.folder import Workspace
 
 _MOST_LINES_OF_TEXT = 10

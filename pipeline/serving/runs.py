@@ -8,9 +8,9 @@ from datetime import datetime, time, timedelta
 import polars as pl
 
 from rvcast.pipeline.common.errors import RvcastError
-from rvcast.pipeline.serving.replay import workspace_now
+from rvcast.pipeline.steps.replay import workspace_now
 from rvcast.pipeline.store.operations import add_runs
-from rvcast.pipeline.store.transaction import transaction
+from rvcast.pipeline.store.writing.transaction import transaction
 from rvcast.pipeline.workspace.folder import Workspace
 
 log = logging.getLogger("rvcast")

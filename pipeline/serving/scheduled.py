@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from datetime import datetime
 
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.market.sessions import checkpoints
-from rvcast.pipeline.market.times import grid_time
+from rvcast.pipeline.market.hours.sessions import checkpoints
+from rvcast.pipeline.market.hours.times import grid_time
 from rvcast.pipeline.serving.timetable import timeouts
 from rvcast.pipeline.steps.checkpoint import Request
 from rvcast.pipeline.workspace.folder import Workspace

@@ -5,14 +5,14 @@ from datetime import datetime, timedelta
 from typing import Literal
 
 from rvcast.pipeline.market.clock import instant
-from rvcast.pipeline.market.sessions import (
+from rvcast.pipeline.market.hours.sessions import (
     Session,
     checkpoints,
     next_session,
     session_at,
     sessions_between,
 )
-from rvcast.pipeline.market.week import LONGEST_CLOSURE
+from rvcast.pipeline.market.hours.week import LONGEST_CLOSURE
 from rvcast.pipeline.sources.feeds import delay_of
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.settings import Book

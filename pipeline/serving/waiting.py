@@ -7,11 +7,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-from rvcast.pipeline.serving.feeds import Fetched, vendor_names, vendors_of
-from rvcast.pipeline.serving.replay import workspace_now
 from rvcast.pipeline.serving.timetable import timeouts
 from rvcast.pipeline.sources.feeds import FeedError
+from rvcast.pipeline.steps.fetch.feeds import Fetched, vendor_names, vendors_of
 from rvcast.pipeline.steps.ingest.load import IngestReport
+from rvcast.pipeline.steps.replay import workspace_now
 from rvcast.pipeline.store.operations import newest_bars
 from rvcast.pipeline.store.reader import last_write, reading
 from rvcast.pipeline.workspace.folder import Workspace

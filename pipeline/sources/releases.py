@@ -10,7 +10,7 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from rvcast.pipeline.market.clock import MINUTE, instant, micros
-from rvcast.pipeline.market.events import ScheduledEvent
+from rvcast.pipeline.market.hours.events import ScheduledEvent
 from rvcast.pipeline.sources.events import read_events
 from rvcast.pipeline.workspace.settings import Book
 

@@ -14,7 +14,7 @@ import polars as pl
 
 from rvcast.pipeline.common.arrays import Floats
 from rvcast.pipeline.market.clock import MINUTE, micros
-from rvcast.pipeline.market.sessions import Session, sessions
+from rvcast.pipeline.market.hours.sessions import Session, sessions
 from rvcast.pipeline.workspace.settings import Book
 
 _NEW_YORK = ZoneInfo("America/New_York")

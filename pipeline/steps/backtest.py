@@ -10,15 +10,15 @@ from rvcast.pipeline.common.progress import Progress, silent
 from rvcast.pipeline.evaluation.plan import BacktestPlan, Schedule, plan_backtest
 from rvcast.pipeline.evaluation.walk_forward import BacktestRows, walk_forward
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.market.definitions import book_columns, by_hours
+from rvcast.pipeline.market.measures.definitions import book_columns, by_hours
 from rvcast.pipeline.steps.events import spec_of
 from rvcast.pipeline.steps.positions import book_positions
-from rvcast.pipeline.store.derive import close_sessions
-from rvcast.pipeline.store.grid import read_grid
-from rvcast.pipeline.store.history import read_findings
-from rvcast.pipeline.store.risk import replace_backtest_risk
-from rvcast.pipeline.store.scores import replace_backtest
-from rvcast.pipeline.store.transaction import long_transaction, snapshot, transaction
+from rvcast.pipeline.store.prices.derive import close_sessions
+from rvcast.pipeline.store.prices.grid import read_grid
+from rvcast.pipeline.store.prices.history import read_findings
+from rvcast.pipeline.store.results.risk import replace_backtest_risk
+from rvcast.pipeline.store.results.scores import replace_backtest
+from rvcast.pipeline.store.writing.transaction import long_transaction, snapshot, transaction
 from rvcast.pipeline.workspace.folder import Workspace
 
 __all__ = ["Schedule", "backtest", "plan", "record"]

@@ -11,25 +11,29 @@ import polars as pl
 from rvcast.pipeline.common.digest import digest
 from rvcast.pipeline.common.errors import StoreError
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.market.definitions import book_columns
 from rvcast.pipeline.market.grid import Grid
-from rvcast.pipeline.market.sessions import Session
-from rvcast.pipeline.market.times import grid_time
+from rvcast.pipeline.market.hours.sessions import Session
+from rvcast.pipeline.market.hours.times import grid_time
+from rvcast.pipeline.market.measures.definitions import book_columns
 from rvcast.pipeline.models.condition import condition
-from rvcast.pipeline.models.spec import Spec
+from rvcast.pipeline.models.inputs.spec import Spec
 from rvcast.pipeline.sources.positions.valuation import Held
 from rvcast.pipeline.steps.events import spec_of
 from rvcast.pipeline.steps.fit import fit_book
 from rvcast.pipeline.steps.instruments import refuse_unknown_instruments
 from rvcast.pipeline.steps.loaded_fits import LoadedFit, LoadedFits
 from rvcast.pipeline.steps.positions import book_positions
-from rvcast.pipeline.store.checkpoints import TodaysReturns, add_checkpoints, read_checkpoints
 from rvcast.pipeline.store.files import StoreFiles
-from rvcast.pipeline.store.lock import task_lock
-from rvcast.pipeline.store.outcomes import Due, fill_outcomes
-from rvcast.pipeline.store.risk import RISK_TABLES
-from rvcast.pipeline.store.transaction import transaction
-from rvcast.pipeline.store.writer import Store
+from rvcast.pipeline.store.results.checkpoints import (
+    TodaysReturns,
+    add_checkpoints,
+    read_checkpoints,
+)
+from rvcast.pipeline.store.results.outcomes import Due, fill_outcomes
+from rvcast.pipeline.store.results.risk import RISK_TABLES
+from rvcast.pipeline.store.writing.lock import task_lock
+from rvcast.pipeline.store.writing.transaction import transaction
+from rvcast.pipeline.store.writing.writer import Store
 from rvcast.pipeline.workspace.folder import Workspace
 
 Origin = Literal["scheduled", "manual"]

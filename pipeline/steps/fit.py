@@ -11,18 +11,18 @@ from rvcast.pipeline.market import clock
 from rvcast.pipeline.models.ahead.calendar import last_session
 from rvcast.pipeline.models.book import FIT_ERRORS
 from rvcast.pipeline.models.fitting import learner_for
-from rvcast.pipeline.models.packing import MODEL_VERSION, pack, unpack
-from rvcast.pipeline.models.spec import Spec
-from rvcast.pipeline.models.summary import estimates, expectations
+from rvcast.pipeline.models.inputs.spec import Spec
+from rvcast.pipeline.models.outputs.packing import MODEL_VERSION, pack, unpack
+from rvcast.pipeline.models.outputs.summary import estimates, expectations
 from rvcast.pipeline.steps.events import spec_of
-from rvcast.pipeline.store import fits
-from rvcast.pipeline.store.derive import close_sessions
-from rvcast.pipeline.store.fits import StoredFit
-from rvcast.pipeline.store.grid import history_key
-from rvcast.pipeline.store.history import read_history
-from rvcast.pipeline.store.risk import add_risk_fit
-from rvcast.pipeline.store.transaction import snapshot, transaction
-from rvcast.pipeline.store.writer import Store
+from rvcast.pipeline.store.prices.derive import close_sessions
+from rvcast.pipeline.store.prices.grid import history_key
+from rvcast.pipeline.store.prices.history import read_history
+from rvcast.pipeline.store.results import fits
+from rvcast.pipeline.store.results.fits import StoredFit
+from rvcast.pipeline.store.results.risk import add_risk_fit
+from rvcast.pipeline.store.writing.transaction import snapshot, transaction
+from rvcast.pipeline.store.writing.writer import Store
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.settings import Book
 

@@ -8,7 +8,7 @@ from rvcast.pipeline.common.errors import ConfigError
 from rvcast.pipeline.market.grid import Grid
 from rvcast.pipeline.store.operations import instruments_with_bars
 from rvcast.pipeline.store.reader import reading
-from rvcast.pipeline.store.writer import Store
+from rvcast.pipeline.store.writing.writer import Store
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.paths import CONFIG_NAME
 from rvcast.pipeline.workspace.settings import Book

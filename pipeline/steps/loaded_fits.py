@@ -9,11 +9,11 @@ from datetime import date
 from pathlib import Path
 
 from rvcast.pipeline.models.book import BookFit
-from rvcast.pipeline.models.packing import unpack
-from rvcast.pipeline.models.spec import Spec
+from rvcast.pipeline.models.inputs.spec import Spec
+from rvcast.pipeline.models.outputs.packing import unpack
 from rvcast.pipeline.steps.fit import current_fit
-from rvcast.pipeline.store.checkpoints import fit_revisions
-from rvcast.pipeline.store.writer import Store
+from rvcast.pipeline.store.results.checkpoints import fit_revisions
+from rvcast.pipeline.store.writing.writer import Store
 from rvcast.pipeline.workspace.folder import Workspace
 
 

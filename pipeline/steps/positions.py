@@ -9,7 +9,7 @@ import polars as pl
 
 from rvcast.pipeline.common.errors import StoreError, UsageError
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.market.sessions import next_session
+from rvcast.pipeline.market.hours.sessions import next_session
 from rvcast.pipeline.models.risk.constants import RISK
 from rvcast.pipeline.sources.files.instruments.symbols import Symbols
 from rvcast.pipeline.sources.positions.entries import Listed
@@ -17,10 +17,10 @@ from rvcast.pipeline.sources.positions.given import typed_entries
 from rvcast.pipeline.sources.positions.market import RECENT_SESSIONS, MarketState, prices_at
 from rvcast.pipeline.sources.positions.of_book import listed_for
 from rvcast.pipeline.sources.positions.valuation import Held, held_of, unknown_instrument
-from rvcast.pipeline.store.bars import read_bars
-from rvcast.pipeline.store.risk import read_recent_prices, read_session_prices
-from rvcast.pipeline.store.transaction import published_tables, snapshot
-from rvcast.pipeline.store.writer import Store
+from rvcast.pipeline.store.prices.bars import read_bars
+from rvcast.pipeline.store.results.risk import read_recent_prices, read_session_prices
+from rvcast.pipeline.store.writing.transaction import published_tables, snapshot
+from rvcast.pipeline.store.writing.writer import Store
 from rvcast.pipeline.workspace.folder import Workspace
 
 _LONGEST_SESSION = timedelta(days=5)  # One may open on the Friday night before a holiday.

@@ -9,18 +9,18 @@ import polars as pl
 
 from rvcast.pipeline.evaluation.risk_scores import score_risk
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.market.sessions import session_at
-from rvcast.pipeline.market.times import grid_time
+from rvcast.pipeline.market.hours.sessions import session_at
+from rvcast.pipeline.market.hours.times import grid_time
 from rvcast.pipeline.models.risk.checkpoint import CheckpointRisk
 from rvcast.pipeline.models.risk.holdings import Holdings
 from rvcast.pipeline.sources.positions.entries import Listed
 from rvcast.pipeline.sources.positions.valuation import Held
 from rvcast.pipeline.steps.checkpoint import issue
 from rvcast.pipeline.steps.positions import held_at
-from rvcast.pipeline.store import risk as stored
+from rvcast.pipeline.store.prices.recency import latest_bar
+from rvcast.pipeline.store.prices.spans import Spans
 from rvcast.pipeline.store.reader import reading
-from rvcast.pipeline.store.recency import latest_bar
-from rvcast.pipeline.store.spans import Spans
+from rvcast.pipeline.store.results import risk as stored
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.settings import Book
 from rvcast.pipeline.workspace.settings.horizons import DAY, REST

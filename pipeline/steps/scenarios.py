@@ -22,13 +22,13 @@ from rvcast.pipeline.liouville.laws.standard import PointMass
 from rvcast.pipeline.liouville.process import log_paths
 from rvcast.pipeline.liouville.vector import Liouville
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.market.sessions import session_on
-from rvcast.pipeline.models.joint_forecast import StoredForecast
+from rvcast.pipeline.market.hours.sessions import session_on
+from rvcast.pipeline.models.outputs.joint_forecast import StoredForecast
 from rvcast.pipeline.models.risk.checkpoint import CheckpointRisk
-from rvcast.pipeline.store import laws
 from rvcast.pipeline.store.reader import Reader, reading
-from rvcast.pipeline.store.risk import read_aggregation, read_risk_laws
-from rvcast.pipeline.store.stored_forecast import find_forecast
+from rvcast.pipeline.store.results import laws
+from rvcast.pipeline.store.results.risk import read_aggregation, read_risk_laws
+from rvcast.pipeline.store.results.stored_forecast import find_forecast
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.settings.horizons import DAY, PAST_CLOSE, REST
 

@@ -9,14 +9,14 @@ from rvcast.pipeline.evaluation.later_baselines import beside_live
 from rvcast.pipeline.evaluation.scores import score, time_of_day
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.steps.risk import live_risk_scores
-from rvcast.pipeline.store.copies import renew_backup
-from rvcast.pipeline.store.derive import close_books
-from rvcast.pipeline.store.forecasts import read_scheduled
-from rvcast.pipeline.store.history import read_history
-from rvcast.pipeline.store.risk import replace_live_risk_scores
-from rvcast.pipeline.store.scores import replace_live_scores
-from rvcast.pipeline.store.transaction import snapshot, transaction
-from rvcast.pipeline.store.writer import Store
+from rvcast.pipeline.store.integrity.copies import renew_backup
+from rvcast.pipeline.store.prices.derive import close_books
+from rvcast.pipeline.store.prices.history import read_history
+from rvcast.pipeline.store.results.forecasts import read_scheduled
+from rvcast.pipeline.store.results.risk import replace_live_risk_scores
+from rvcast.pipeline.store.results.scores import replace_live_scores
+from rvcast.pipeline.store.writing.transaction import snapshot, transaction
+from rvcast.pipeline.store.writing.writer import Store
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.settings import Book
 

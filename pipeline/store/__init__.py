@@ -1,5 +1,5 @@
-"""This package migrates, writes, publishes and reads the DuckDB store. See docs/store.md.
+"""Keep a workspace's `prices` and `results` in DuckDB.
 
-One writer at a time changes a private file (`writer`). Readers never open it. They see Parquet
-files (`publish`) through a catalogue of views (`catalogue`, `reader`), so neither blocks the other.
+One writer at a time changes a private file (`writing`). Readers never open it. They see Parquet
+files through a catalogue of views (`publishing`, `reader`), so neither blocks the other.
 """

@@ -174,25 +174,25 @@ class StoreFiles:
 
     @property
     def backup_note(self) -> Path:
-        """The note of the backup's batch and signature. Without it, a backup is due."""
+        """The state file with the backup's batch and signature. Without it, a backup is due."""
         return self.state / "cold.json"
 
     @property
     def signature(self) -> Path:
-        """The note of the store's sizes and times, as rvcast's last write left them."""
+        """The state file with the store's sizes and times, as rvcast's last write left them."""
         return self.state / "signature.json"
 
     @property
     def damage(self) -> Path:
-        """The note of what is wrong with the store."""
+        """The state file with what is wrong with the store."""
         return self.state / "damage.json"
 
     @property
     def repair(self) -> Path:
-        """The note of the last file that was found damaged, and made again."""
+        """The state file with the last file that was found damaged, and made again."""
         return self.state / "repair.json"
 
     @property
     def reserved_import(self) -> Path:
-        """The note of the import number that a long write may be using."""
+        """The state file with the import number that a long write may be using."""
         return self.state / "long-write" / "import.json"

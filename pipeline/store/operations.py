@@ -5,10 +5,10 @@ from datetime import date, datetime
 
 import polars as pl
 
-from rvcast.pipeline.store import imports
 from rvcast.pipeline.store.files import query_text
+from rvcast.pipeline.store.prices import imports
 from rvcast.pipeline.store.reader import Reader
-from rvcast.pipeline.store.writer import Store
+from rvcast.pipeline.store.writing.writer import Store
 from rvcast.pipeline.workspace.settings.horizons import REST
 
 

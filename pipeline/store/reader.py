@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import duckdb
 
 from rvcast.pipeline.common.errors import StoreError
-from rvcast.pipeline.store.catalogue import catalogue_is_current, sql_key
 from rvcast.pipeline.store.files import Connection, StoreFiles, connect, connected
-from rvcast.pipeline.store.manifest import read_head, read_manifest
-from rvcast.pipeline.store.migrate import refuse_newer
+from rvcast.pipeline.store.publishing.catalogue import catalogue_is_current, sql_key
+from rvcast.pipeline.store.publishing.manifest import read_head, read_manifest
+from rvcast.pipeline.store.writing.migrate import refuse_newer
 
 if TYPE_CHECKING:
     import polars as pl
@@ -78,7 +78,7 @@ def _current_catalogue(root: Path) -> Path:
     current &= files.cold.exists()
     if not (current and not manifest.spoilt(files) and manifest.head.wait()):
         # The workspace is new or has moved, another release wrote it, or files are lost or damaged.
-        from rvcast.pipeline.store.writer import writing
+        from rvcast.pipeline.store.writing.writer import writing
 
         with writing(root):
             pass

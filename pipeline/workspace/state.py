@@ -1,4 +1,4 @@
-"""Small files of state beside the store, each replaced at once."""
+"""Read and write the small state files beside the store. Each is replaced in one step."""
 
 import json
 from pathlib import Path
@@ -8,15 +8,15 @@ from rvcast.pipeline.common.atomic import replacing
 from rvcast.pipeline.common.errors import StoreError
 
 
-def read_note(path: Path) -> Any:
-    """None if the note is missing or damaged: every note can be done without."""
+def read_state(path: Path) -> Any:
+    """Return None if the file is missing or damaged, since every one can be done without."""
     try:
         return json.loads(path.read_bytes())
     except (OSError, ValueError):
         return None
 
 
-def write_note(path: Path, value: object) -> None:
+def write_state(path: Path, value: object) -> None:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path, durable=False) as draft:

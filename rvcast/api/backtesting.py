@@ -16,7 +16,7 @@ from rvcast.pipeline.common.errors import NotEnoughHistory, UsageError
 from rvcast.pipeline.evaluation.plan import Schedule, plan_backtest
 from rvcast.pipeline.evaluation.scores import score
 from rvcast.pipeline.evaluation.walk_forward import walk_forward
-from rvcast.pipeline.models.forecast_rows import QUANTILES
+from rvcast.pipeline.models.outputs.forecast_rows import QUANTILES
 from rvcast.pipeline.reporting.backtest_tables import describe_backtest
 from rvcast.pipeline.reporting.comparison import REFERENCE, compare, pooled
 from rvcast.pipeline.reporting.left_out import describe_left_out, sessions_scored

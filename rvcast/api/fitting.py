@@ -19,20 +19,25 @@ from rvcast.pipeline.common.digest import digest
 from rvcast.pipeline.common.errors import RvcastError, UsageError
 from rvcast.pipeline.common.user_warning import warn
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.market.continuous import ContinuousSeries
-from rvcast.pipeline.market.doubts import doubts_at
-from rvcast.pipeline.market.earlier import MEMORY
+from rvcast.pipeline.market.cleaning.doubts import doubts_at
+from rvcast.pipeline.market.cleaning.earlier import MEMORY
 from rvcast.pipeline.market.grid import Dates, Grid
-from rvcast.pipeline.market.rows import book_rows
-from rvcast.pipeline.market.sessions import OLD_SESSIONS, next_session, sessions, sessions_between
-from rvcast.pipeline.market.times import grid_time, local, parse_date, parse_time
+from rvcast.pipeline.market.hours.sessions import (
+    OLD_SESSIONS,
+    next_session,
+    sessions,
+    sessions_between,
+)
+from rvcast.pipeline.market.hours.times import grid_time, local, parse_date, parse_time
+from rvcast.pipeline.market.measures.continuous import ContinuousSeries
+from rvcast.pipeline.market.sampling.rows import book_rows
 from rvcast.pipeline.models import book as models
 from rvcast.pipeline.models.ahead.calendar import last_session
 from rvcast.pipeline.models.condition import condition
-from rvcast.pipeline.models.daily_inference import infer
 from rvcast.pipeline.models.fitting import learner_for
-from rvcast.pipeline.models.spec import Spec
-from rvcast.pipeline.models.summary import activities, estimates, expectations
+from rvcast.pipeline.models.inputs.spec import Spec
+from rvcast.pipeline.models.liouville.daily_inference import infer
+from rvcast.pipeline.models.outputs.summary import activities, estimates, expectations
 from rvcast.pipeline.reporting.fit_tables import (
     Part,
     describe_adaptive,

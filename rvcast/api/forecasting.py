@@ -15,11 +15,11 @@ from rvcast.pipeline.common.arrays import Floats, Ints
 from rvcast.pipeline.common.errors import UsageError
 from rvcast.pipeline.common.user_warning import warn
 from rvcast.pipeline.evaluation.risk_outcomes import portfolio_outcomes, price_outcomes
-from rvcast.pipeline.market.continuous import ContinuousSeries
-from rvcast.pipeline.market.outcomes import with_later_outcomes
-from rvcast.pipeline.market.times import local
+from rvcast.pipeline.market.hours.times import local
+from rvcast.pipeline.market.measures.continuous import ContinuousSeries
+from rvcast.pipeline.market.measures.outcomes import with_later_outcomes
 from rvcast.pipeline.models import book as models
-from rvcast.pipeline.models.joint_forecast import StoredForecast
+from rvcast.pipeline.models.outputs.joint_forecast import StoredForecast
 from rvcast.pipeline.models.risk.checkpoint import CheckpointRisk
 from rvcast.pipeline.reporting.fit_tables import Part
 from rvcast.pipeline.reporting.readout import readout_tables, units

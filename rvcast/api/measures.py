@@ -14,11 +14,11 @@ from rvcast.api.display import Result, Summary
 from rvcast.pipeline.common.errors import NotEnoughHistory, UsageError
 from rvcast.pipeline.common.user_warning import warn
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.market import signature as signatures
-from rvcast.pipeline.market.coverage import coverage
-from rvcast.pipeline.market.rows import book_rows
-from rvcast.pipeline.market.sessions import sessions
-from rvcast.pipeline.market.times import parse_date
+from rvcast.pipeline.market.hours.sessions import sessions
+from rvcast.pipeline.market.hours.times import parse_date
+from rvcast.pipeline.market.measures import signature as signatures
+from rvcast.pipeline.market.sampling.rows import book_rows
+from rvcast.pipeline.market.survey.coverage import coverage
 from rvcast.pipeline.reporting.annualise import session_vol
 from rvcast.pipeline.reporting.fit_tables import TextTable
 from rvcast.pipeline.sources import simulated

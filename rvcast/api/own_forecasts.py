@@ -8,7 +8,7 @@ import polars as pl
 from rvcast.api.bars import as_polars
 from rvcast.pipeline.common.errors import UsageError
 from rvcast.pipeline.common.user_warning import warn
-from rvcast.pipeline.models.forecast_rows import QUANTILES
+from rvcast.pipeline.models.outputs.forecast_rows import QUANTILES
 from rvcast.pipeline.reporting.comparison import REFERENCE
 from rvcast.pipeline.workspace.settings import Book
 from rvcast.pipeline.workspace.settings.horizons import REST

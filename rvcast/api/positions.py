@@ -9,7 +9,7 @@ from typing import Any, Self
 import polars as pl
 
 from rvcast.pipeline.common.user_warning import warn
-from rvcast.pipeline.market.sessions import next_session
+from rvcast.pipeline.market.hours.sessions import next_session
 from rvcast.pipeline.models.risk.constants import RISK
 from rvcast.pipeline.models.risk.portfolios import Portfolios
 from rvcast.pipeline.sources.files.instruments.symbols import Symbols, codes_of

@@ -6,10 +6,10 @@ import numpy as np
 import polars as pl
 
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.market.continuous import Outcomes
-from rvcast.pipeline.market.definitions import book_columns, by_hours
+from rvcast.pipeline.market.measures.continuous import Outcomes
+from rvcast.pipeline.market.measures.definitions import book_columns, by_hours
 from rvcast.pipeline.models.constants.inputs import DRIVERS
-from rvcast.pipeline.models.forecast_rows import QUANTILES
+from rvcast.pipeline.models.outputs.forecast_rows import QUANTILES
 from rvcast.pipeline.models.risk.labels import Labels
 from rvcast.pipeline.workspace.settings import Book
 

@@ -14,8 +14,8 @@ TestOption = Annotated[
 
 def alerts(test: TestOption = False, workspace: WorkspaceOption = None) -> None:
     """List the services that RVCAST_WEBHOOK_URL sends alerts to, or send them a test."""
-    from rvcast.pipeline.serving.alerts import send_test
-    from rvcast.pipeline.serving.channels import WEBHOOK_VARIABLE, configured_channels
+    from rvcast.pipeline.health.alerts import send_test
+    from rvcast.pipeline.health.channels import WEBHOOK_VARIABLE, configured_channels
 
     if not (channels := configured_channels()):
         raise ConfigError(

@@ -44,7 +44,7 @@ def backtest(
 ) -> None:
     """Walk forward through history, store the forecasts, and score them against baselines."""
     from rvcast.pipeline.evaluation.plan import Schedule
-    from rvcast.pipeline.models.forecast_rows import MODELS
+    from rvcast.pipeline.models.outputs.forecast_rows import MODELS
     from rvcast.pipeline.reporting.comparison import check_reference
     from rvcast.pipeline.steps import backtest as steps
 
@@ -94,7 +94,7 @@ def show(workspace: "Workspace", name: str, scores: "pl.DataFrame", reference: s
     from rvcast.pipeline.reporting.comparison import pooled
     from rvcast.pipeline.reporting.left_out import describe_left_out, sessions_scored
     from rvcast.pipeline.store.reader import reading
-    from rvcast.pipeline.store.scores import read_left_out
+    from rvcast.pipeline.store.results.scores import read_left_out
 
     with reading(workspace.root) as reader:
         left_out = read_left_out(reader, name)

@@ -47,7 +47,7 @@ def open_workspace(folder: Path | None) -> "Workspace":
 
 def for_each_book(workspace: "Workspace", book: str | None, work: Callable[[str], None]) -> None:
     """Do the work for the named book, or for each that has bars. One's failure spares the rest."""
-    from rvcast.pipeline.store.recency import books_with_bars
+    from rvcast.pipeline.store.prices.recency import books_with_bars
 
     if book is not None:
         workspace.book(book)

@@ -85,7 +85,7 @@ def _replay(market: "Market", pause: float, stop: threading.Event) -> None:
 
 
 def _show_day(market: "Market") -> None:
-    from rvcast.pipeline.market.times import local
+    from rvcast.pipeline.market.hours.times import local
     from rvcast.pipeline.serving.demo import BOOK, backtest_verdict, day_readout
 
     book, out = market.workspace.book(BOOK), console()

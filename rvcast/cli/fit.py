@@ -35,10 +35,10 @@ def fit(
 
 
 def _fit(workspace: "Workspace", name: str, as_of: str | None) -> None:
-    from rvcast.pipeline.market.sessions import next_session
-    from rvcast.pipeline.market.times import parse_date
+    from rvcast.pipeline.market.hours.sessions import next_session
+    from rvcast.pipeline.market.hours.times import parse_date
     from rvcast.pipeline.steps.fit import fit_book
-    from rvcast.pipeline.store.recency import latest_bar
+    from rvcast.pipeline.store.prices.recency import latest_bar
 
     book = workspace.book(name)
     day = parse_date(as_of) if as_of else next_session(book, latest_bar(workspace, name)).date

@@ -73,10 +73,10 @@ def forecast(
 
 def _forecast(workspace: "Workspace", name: str, at: str | None, preview: bool) -> "Issued":
     from rvcast.pipeline.market import clock
-    from rvcast.pipeline.market.sessions import next_session
-    from rvcast.pipeline.market.times import local, parse_time
+    from rvcast.pipeline.market.hours.sessions import next_session
+    from rvcast.pipeline.market.hours.times import local, parse_time
     from rvcast.pipeline.steps.checkpoint import issue
-    from rvcast.pipeline.store.recency import is_far_from_bars, latest_bar
+    from rvcast.pipeline.store.prices.recency import is_far_from_bars, latest_bar
 
     book = workspace.book(name)
     latest = partial(latest_bar, workspace, name)
@@ -107,11 +107,11 @@ def _forecast(workspace: "Workspace", name: str, at: str | None, preview: bool) 
 def _show(workspace: "Workspace", issued: "Issued", asked: Sequence[str]) -> None:
     import polars as pl
 
-    from rvcast.pipeline.market.times import local
+    from rvcast.pipeline.market.hours.times import local
     from rvcast.pipeline.models.condition import pair_correlations
     from rvcast.pipeline.reporting.readout import later_ends, readout_tables, units
     from rvcast.pipeline.reporting.remarks import events_line, on_liouvilles_bands
-    from rvcast.pipeline.store.fits import what_the_fit_knew
+    from rvcast.pipeline.store.results.fits import what_the_fit_knew
     from rvcast.pipeline.workspace.settings.horizons import DAY
 
     book, out, rows = workspace.book(issued.book), console(), issued.rows
@@ -149,12 +149,12 @@ def _show(workspace: "Workspace", issued: "Issued", asked: Sequence[str]) -> Non
 
 def _warn(workspace: "Workspace", issued: "Issued") -> None:
     """Say what is amiss with a forecast, and whether it came from the record."""
-    from rvcast.pipeline.market.calendars import calendar_warning
-    from rvcast.pipeline.market.times import local
+    from rvcast.pipeline.market.hours.calendars import calendar_warning
+    from rvcast.pipeline.market.hours.times import local
     from rvcast.pipeline.reporting.remarks import cautions, cut_horizons
-    from rvcast.pipeline.store.fits import what_the_fit_knew
+    from rvcast.pipeline.store.prices.recency import outdated_series, stored_doubts
     from rvcast.pipeline.store.reader import reading
-    from rvcast.pipeline.store.recency import outdated_series, stored_doubts
+    from rvcast.pipeline.store.results.fits import what_the_fit_knew
 
     book, rows = workspace.book(issued.book), issued.rows
     _, series, _ = what_the_fit_knew(workspace.root, rows["fit_id"][0])

@@ -135,9 +135,9 @@ def _value(
     preview: bool,
     horizons: Sequence[str] = (),
 ) -> "Valuation":
-    from rvcast.pipeline.market.times import parse_time
+    from rvcast.pipeline.market.hours.times import parse_time
     from rvcast.pipeline.steps.risk import value_at
-    from rvcast.pipeline.store.recency import latest_bar
+    from rvcast.pipeline.store.prices.recency import latest_bar
 
     book = workspace.book(name)
     with progress_bars() as progress:
@@ -148,7 +148,7 @@ def _value(
 
 def _show(workspace: "Workspace", name: str, found: "Valuation", limit: float | None) -> None:
     from rvcast.pipeline.market import clock
-    from rvcast.pipeline.market.times import local
+    from rvcast.pipeline.market.hours.times import local
     from rvcast.pipeline.reporting.risk_tables import describe_risk
 
     book, out, law = workspace.book(name), console(), found.source.law
@@ -199,8 +199,8 @@ def _hint_at_lots(holdings: "Holdings") -> None:
 def _warn_of_weak_inputs(workspace: "Workspace", name: str, holdings: "Holdings") -> None:
     from rvcast.pipeline.market.clock import instant
     from rvcast.pipeline.models.risk.labels import STATUSES
+    from rvcast.pipeline.store.prices.recency import outdated_series, stored_doubts
     from rvcast.pipeline.store.reader import reading
-    from rvcast.pipeline.store.recency import outdated_series, stored_doubts
 
     labels = holdings.labels
     with reading(workspace.root) as reader:
@@ -238,7 +238,7 @@ def show_record(workspace: "Workspace", name: str) -> None:
     from rvcast.pipeline.reporting.risk_record import describe_risk_record
     from rvcast.pipeline.steps.positions import position_problems
     from rvcast.pipeline.store.reader import reading
-    from rvcast.pipeline.store.risk import read_risk_scores
+    from rvcast.pipeline.store.results.risk import read_risk_scores
 
     with reading(workspace.root) as reader:
         scores = read_risk_scores(reader, name, "backtest")

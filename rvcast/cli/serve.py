@@ -41,11 +41,11 @@ def _serve(
     workspace: "Workspace", host: str, port: int, prefect_port: int, stop: threading.Event
 ) -> None:
     from rvcast.flows.server import prefect_api
-    from rvcast.pipeline.serving.alerts import Alerter
+    from rvcast.pipeline.health.alerts import Alerter
     from rvcast.pipeline.serving.configuration import sole_server
-    from rvcast.pipeline.serving.feeds import vendors_of
-    from rvcast.pipeline.serving.replay import replay_clock
     from rvcast.pipeline.serving.runs import log, log_to_stderr
+    from rvcast.pipeline.steps.fetch.feeds import vendors_of
+    from rvcast.pipeline.steps.replay import replay_clock
     from rvcast.pipeline.workspace.state import cannot_write
 
     if replay_clock(workspace):

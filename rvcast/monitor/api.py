@@ -8,7 +8,7 @@ from fastapi import APIRouter, Query
 from rvcast.monitor import parameters, schemas
 from rvcast.monitor.choices import MODELS, one_of
 from rvcast.monitor.source import BookViews, Source
-from rvcast.pipeline.market.times import parse_date
+from rvcast.pipeline.market.hours.times import parse_date
 from rvcast.pipeline.reporting.readout import in_trader_units, of_model
 
 Answer = dict[str, Any]

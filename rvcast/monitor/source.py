@@ -11,16 +11,17 @@ from functools import cached_property
 import polars as pl
 
 from rvcast.monitor.figures.style import Colours, colours_of
+from rvcast.pipeline import health
 from rvcast.pipeline.common.errors import ConfigError
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.market.doubts import Doubts
-from rvcast.pipeline.market.sessions import Session, session_on
+from rvcast.pipeline.market.cleaning.doubts import Doubts
+from rvcast.pipeline.market.hours.sessions import Session, session_on
 from rvcast.pipeline.reporting.annualise import forecast_vol
-from rvcast.pipeline.serving import health
 from rvcast.pipeline.serving.configuration import in_force
+from rvcast.pipeline.steps.replay import workspace_now
 from rvcast.pipeline.store.files import query_text
+from rvcast.pipeline.store.prices.recency import stored_doubts
 from rvcast.pipeline.store.reader import Reader, last_write, reading
-from rvcast.pipeline.store.recency import stored_doubts
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.settings import Book
 
@@ -174,7 +175,7 @@ class Source:
         return self._workspace
 
     def now(self) -> datetime:
-        return health.workspace_now(self._workspace)
+        return workspace_now(self._workspace)
 
     def version(self) -> int | None:
         return last_write(self._workspace.root)

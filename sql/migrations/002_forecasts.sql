@@ -82,7 +82,7 @@ CREATE TABLE fits (
 -- have to be read to get one.
 CREATE TABLE forecasters (
     fit_id VARCHAR NOT NULL,
-    packed BLOB NOT NULL USING COMPRESSION uncompressed,    -- see pipeline/models/packing.py
+    packed BLOB NOT NULL USING COMPRESSION uncompressed,    -- see pipeline/models/outputs/packing.py
     batch BIGINT NOT NULL
 );
 

@@ -48,7 +48,7 @@ CREATE TABLE backtest_left_out (
 
 INSERT INTO published_tables VALUES ('baseline_forecasts', ['book']), ('backtest_left_out', ['book']);
 
--- Outcomes are stored beside their forecasts, by pipeline/store/outcomes.py. They are all that ever
+-- Outcomes are stored beside their forecasts, by pipeline/store/results/outcomes.py. They are all that ever
 -- changes in these rows. A list has one entry per instrument, and is NULL until its horizon ends.
 ALTER TABLE risk_laws ADD COLUMN actual_prices DOUBLE[];
 ALTER TABLE risk_laws ADD COLUMN actual_returns DOUBLE[];

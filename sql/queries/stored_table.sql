@@ -1,4 +1,4 @@
--- One published table, as it stood when the query began. pipeline/store/catalogue.py fills it in.
+-- One published table, as it stood when the query began. pipeline/store/publishing/catalogue.py fills it in.
 --
 -- The glob also finds files that have been replaced, and which may be deleted at any time. DuckDB
 -- leaves them unopened as long as it builds its hash tables from the lists of names, and not from

@@ -4,7 +4,7 @@ from datetime import UTC, date, datetime
 
 import polars as pl
 
-from rvcast.pipeline.market.rows import book_rows
+from rvcast.pipeline.market.sampling.rows import book_rows
 from rvcast.pipeline.sources.simulated import simulate
 from tests import support
 

@@ -8,7 +8,7 @@ import pytest
 
 from rvcast.pipeline.evaluation.risk_outcomes import profits
 from rvcast.pipeline.market.clock import micros
-from rvcast.pipeline.market.continuous import ContinuousSeries
+from rvcast.pipeline.market.measures.continuous import ContinuousSeries
 from rvcast.pipeline.market.quality import Quality
 from rvcast.pipeline.workspace.settings.horizons import Horizon
 from tests.ahead.markets import at, bars_of, rows_of, small_book

@@ -14,7 +14,7 @@ from rvcast.pipeline.evaluation.scores import diebold_mariano
 from rvcast.pipeline.models.ahead.features import by_length
 from rvcast.pipeline.models.ahead.returns import t_sizes
 from rvcast.pipeline.models.constants.ahead import AHEAD
-from rvcast.pipeline.models.forecast_rows import QUANTILES
+from rvcast.pipeline.models.outputs.forecast_rows import QUANTILES
 from rvcast.pipeline.reporting.annualise import horizons_per_year
 from rvcast.pipeline.workspace.settings.horizons import Horizon
 from tests.ahead.markets import at, bars_of, given, small_book

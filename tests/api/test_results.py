@@ -11,7 +11,7 @@ from polars.testing import assert_frame_equal
 
 import rvcast
 from rvcast.api.display import progress_bar
-from rvcast.pipeline.models.forecast_rows import QUANTILES
+from rvcast.pipeline.models.outputs.forecast_rows import QUANTILES
 from tests.support import at
 
 FIGURES = ["model", "instrument", "horizon", "mean", *QUANTILES]

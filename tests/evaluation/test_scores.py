@@ -13,9 +13,9 @@ from rvcast.pipeline.evaluation.scores import diebold_mariano, log_score, score
 from rvcast.pipeline.liouville.laws.lognormal import LogNormal
 from rvcast.pipeline.liouville.vector import Liouville
 from rvcast.pipeline.market.quality import Quality
-from rvcast.pipeline.models.forecast_rows import QUANTILES
-from rvcast.pipeline.models.origins import Origins
-from rvcast.pipeline.models.prediction import LEVELS
+from rvcast.pipeline.models.inputs.origins import Origins
+from rvcast.pipeline.models.outputs.forecast_rows import QUANTILES
+from rvcast.pipeline.models.outputs.prediction import LEVELS
 from tests.grids import grid_of
 
 

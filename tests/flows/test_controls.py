@@ -13,8 +13,8 @@ from unittest.mock import patch
 import pytest
 
 from benchmarks.desk import descendants, until
+from rvcast.pipeline import health
 from rvcast.pipeline.common.errors import StoreError
-from rvcast.pipeline.serving import health
 from rvcast.pipeline.serving.catch_up import books_behind
 from tests.flows.conftest import PATIENCE
 from tests.support import in_process, query

@@ -8,7 +8,7 @@ import httpx
 import pytest
 
 from benchmarks.desk import Desk, Rest, descendants, free_port, is_alive, open_books, until
-from rvcast.pipeline.market.times import local
+from rvcast.pipeline.market.hours.times import local
 from tests.support import empty_workspace, rvcast
 from tests.webhook import webhook
 

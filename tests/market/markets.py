@@ -5,8 +5,8 @@ from datetime import UTC, date, datetime, timedelta
 import numpy as np
 import polars as pl
 
-from rvcast.pipeline.market.rows import book_rows
-from rvcast.pipeline.market.sessions import sessions
+from rvcast.pipeline.market.hours.sessions import sessions
+from rvcast.pipeline.market.sampling.rows import book_rows
 from tests.support import make_book
 
 FIRST = date(2025, 1, 6)

@@ -7,11 +7,11 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
+from rvcast.pipeline.market.cleaning.earlier import MEMORY
 from rvcast.pipeline.market.clock import instant
-from rvcast.pipeline.market.earlier import MEMORY
 from rvcast.pipeline.market.grid import Grid
 from rvcast.pipeline.market.quality import DROPPED
-from rvcast.pipeline.market.rows import book_rows
+from rvcast.pipeline.market.sampling.rows import book_rows
 from tests.market.markets import LATER, bars_at, grid, one, step_ends, table, traded
 
 BOOK, STEPS = one(), 96

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from rvcast.pipeline.market.busy_hours import misfit
+from rvcast.pipeline.market.survey.busy_hours import misfit
 from tests.support import make_book
 
 BOOK = make_book(timezone="UTC", hours=["14:30-21:00"])

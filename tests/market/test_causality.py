@@ -7,16 +7,16 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
+from rvcast.pipeline.market.cleaning.earlier import EARLIER_COLUMNS, MEMORY
 from rvcast.pipeline.market.clock import instant
-from rvcast.pipeline.market.earlier import EARLIER_COLUMNS, MEMORY
+from rvcast.pipeline.market.hours.sessions import sessions
 from rvcast.pipeline.market.quality import Quality
-from rvcast.pipeline.market.rows import book_rows
-from rvcast.pipeline.market.sessions import sessions
+from rvcast.pipeline.market.sampling.rows import book_rows
 from rvcast.pipeline.sources.files import BAR_SCHEMA
 from rvcast.pipeline.steps.ingest.load import ingest_bars
-from rvcast.pipeline.store.derive import close_sessions
-from rvcast.pipeline.store.grid import read_grid
-from rvcast.pipeline.store.transaction import transaction
+from rvcast.pipeline.store.prices.derive import close_sessions
+from rvcast.pipeline.store.prices.grid import read_grid
+from rvcast.pipeline.store.writing.transaction import transaction
 from tests.market.markets import FIRST, LATER, bars_at, grid
 from tests.support import empty_workspace, make_book
 

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from rvcast.pipeline.market.coverage import coverage
+from rvcast.pipeline.market.survey.coverage import coverage
 from tests.market.markets import bars_at, grid, one, step_ends, walk
 from tests.support import make_book
 

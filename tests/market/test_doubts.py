@@ -3,8 +3,8 @@
 import polars as pl
 import pytest
 
+from rvcast.pipeline.market.cleaning.doubts import doubts_at
 from rvcast.pipeline.market.clock import instant
-from rvcast.pipeline.market.doubts import doubts_at
 from rvcast.pipeline.reporting.remarks import cautions
 from tests.market.markets import bars_at, grid, one, step_ends, traded, walk
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.market.grid import Grid
-from rvcast.pipeline.market.rows import book_rows
+from rvcast.pipeline.market.sampling.rows import book_rows
 from rvcast.pipeline.sources.simulated import simulate
 from tests.support import make_book
 

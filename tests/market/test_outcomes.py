@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rvcast.pipeline.market.outcomes import outcome
+from rvcast.pipeline.market.measures.outcomes import outcome
 
 # Steps 5 and 6 are missing, step 7 resumes, and the last of 20 is missing.
 QUALITY = np.array([[0, 0, 0, 0, 3, 3, 4, *[0] * 12, 3]])

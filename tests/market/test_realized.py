@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 from scipy import special, stats
 
-from rvcast.pipeline.market.signature import signature
+from rvcast.pipeline.market.measures.signature import signature
 from tests.market.markets import bars_at, grid, one, step_ends
 
 BOOK, MINUTES, DAYS = one(), 480, 300

@@ -3,9 +3,9 @@ from datetime import date, timedelta
 import numpy as np
 import pytest
 
-from rvcast.pipeline.market.calendars import calendar_warning, calendars_on
 from rvcast.pipeline.market.clock import instant
-from rvcast.pipeline.market.sessions import (
+from rvcast.pipeline.market.hours.calendars import calendar_warning, calendars_on
+from rvcast.pipeline.market.hours.sessions import (
     checkpoints,
     next_session,
     session_at,

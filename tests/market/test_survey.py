@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from rvcast.pipeline.market.sessions import sessions
+from rvcast.pipeline.market.hours.sessions import sessions
 from rvcast.pipeline.market.survey.books import find_books
 from rvcast.pipeline.market.survey.presence import Presence, summarise
 from tests.support import make_book

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from rvcast.pipeline.common.errors import UsageError
-from rvcast.pipeline.market.times import parse_date, parse_time
+from rvcast.pipeline.market.hours.times import parse_date, parse_time
 from tests.support import at, make_book
 
 BOOK = make_book()

@@ -5,7 +5,7 @@ import pytest
 
 from rvcast.pipeline.liouville.laws.lognormal import LogNormalMixture
 from rvcast.pipeline.liouville.vector import Liouville
-from rvcast.pipeline.market.events import Event
+from rvcast.pipeline.market.hours.events import Event
 from rvcast.pipeline.models.adaptive.calendar import monthday
 from rvcast.pipeline.models.adaptive.copula import FactorCopula
 from rvcast.pipeline.models.adaptive.dependence import fit_loadings
@@ -16,12 +16,12 @@ from rvcast.pipeline.models.adaptive.margins import Margins
 from rvcast.pipeline.models.adaptive.regression import regress
 from rvcast.pipeline.models.book import Learner, forecast
 from rvcast.pipeline.models.constants.adaptive import AdaptiveConstants, RegressionConstants
-from rvcast.pipeline.models.group_history import GroupHistory
-from rvcast.pipeline.models.history import REACH
-from rvcast.pipeline.models.origins import Origins
-from rvcast.pipeline.models.packing import pack, unpack
-from rvcast.pipeline.models.paper import PaperLearner
-from rvcast.pipeline.models.spec import Spec
+from rvcast.pipeline.models.inputs.group_history import GroupHistory
+from rvcast.pipeline.models.inputs.history import REACH
+from rvcast.pipeline.models.inputs.origins import Origins
+from rvcast.pipeline.models.inputs.spec import Spec
+from rvcast.pipeline.models.liouville.paper import PaperLearner
+from rvcast.pipeline.models.outputs.packing import pack, unpack
 from tests.grids import grid_of, realistic_grid
 from tests.support import make_book
 

@@ -13,9 +13,9 @@ from rvcast.pipeline.models.adaptive.learner import AdaptiveLearner
 from rvcast.pipeline.models.constants import CONSTANTS
 from rvcast.pipeline.models.constants.inputs import INPUTS
 from rvcast.pipeline.models.constants.paper import PAPER
-from rvcast.pipeline.models.group_history import GroupHistory
-from rvcast.pipeline.models.origins import Origins
-from rvcast.pipeline.models.spec import Spec
+from rvcast.pipeline.models.inputs.group_history import GroupHistory
+from rvcast.pipeline.models.inputs.origins import Origins
+from rvcast.pipeline.models.inputs.spec import Spec
 from tests.grids import realistic_grid
 from tests.support import make_book
 

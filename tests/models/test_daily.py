@@ -6,7 +6,7 @@ from scipy.special import gammaln
 from statsmodels.regression.linear_model import OLS
 
 from rvcast.pipeline.models.constants.paper import PAPER
-from rvcast.pipeline.models.daily import (
+from rvcast.pipeline.models.liouville.daily import (
     bound_warning,
     fit_arfima,
     fit_daily,
@@ -15,7 +15,7 @@ from rvcast.pipeline.models.daily import (
     relative_noise,
     whittle,
 )
-from rvcast.pipeline.models.daily_inference import infer, newey_west_lags
+from rvcast.pipeline.models.liouville.daily_inference import infer, newey_west_lags
 
 KINDS = ["har", "harq", "arfima"]
 LONG_HISTORY = PAPER.long_history

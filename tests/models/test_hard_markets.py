@@ -7,15 +7,15 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from rvcast.pipeline.market.events import Event
+from rvcast.pipeline.market.hours.events import Event
 from rvcast.pipeline.market.quality import Quality
 from rvcast.pipeline.models.adaptive.calendar import weekday
 from rvcast.pipeline.models.adaptive.curve import variance_curve
 from rvcast.pipeline.models.adaptive.drivers import explain
 from rvcast.pipeline.models.book import Learner, forecast
 from rvcast.pipeline.models.constants.inputs import DRIVERS
-from rvcast.pipeline.models.forecast_rows import forecast_columns, to_frame
-from rvcast.pipeline.models.spec import Spec
+from rvcast.pipeline.models.inputs.spec import Spec
+from rvcast.pipeline.models.outputs.forecast_rows import forecast_columns, to_frame
 from tests.grids import grid_of, realistic_grid
 from tests.support import make_book
 

@@ -1,6 +1,6 @@
 import numpy as np
 
-from rvcast.pipeline.models.history import once_liquid
+from rvcast.pipeline.models.inputs.history import once_liquid
 from tests.grids import grid_of
 
 

@@ -9,7 +9,7 @@ from rvcast.pipeline.models.adaptive.dependence import fit_loadings
 from rvcast.pipeline.models.adaptive.law import CopulaLaw
 from rvcast.pipeline.models.adaptive.margins import Margins
 from rvcast.pipeline.models.constants.adaptive import CopulaConstants
-from rvcast.pipeline.models.law_codec import law_from_json, law_to_json
+from rvcast.pipeline.models.outputs.law_codec import law_from_json, law_to_json
 
 STATES = np.array(CopulaConstants().states)
 

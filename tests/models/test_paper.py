@@ -7,12 +7,12 @@ from scipy import optimize, stats
 from rvcast.pipeline.liouville.laws.lognormal import LogNormal
 from rvcast.pipeline.liouville.process import LiouvilleProcess
 from rvcast.pipeline.market.quality import Quality
-from rvcast.pipeline.models import activity
-from rvcast.pipeline.models.group_history import GroupHistory
-from rvcast.pipeline.models.origins import Origins
-from rvcast.pipeline.models.paper import PaperLearner
-from rvcast.pipeline.models.session_levels import Levels
-from rvcast.pipeline.models.spec import Spec
+from rvcast.pipeline.models.inputs.group_history import GroupHistory
+from rvcast.pipeline.models.inputs.origins import Origins
+from rvcast.pipeline.models.inputs.session_levels import Levels
+from rvcast.pipeline.models.inputs.spec import Spec
+from rvcast.pipeline.models.liouville import activity
+from rvcast.pipeline.models.liouville.paper import PaperLearner
 from tests.grids import drawn_from_the_paper, grid_of
 
 M = np.array([18.0, 27.0])

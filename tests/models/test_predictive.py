@@ -7,11 +7,11 @@ from rvcast.pipeline.liouville.laws.conditional import Remainder
 from rvcast.pipeline.liouville.laws.lognormal import LogNormal
 from rvcast.pipeline.liouville.process import LiouvilleProcess
 from rvcast.pipeline.market.quality import Quality
-from rvcast.pipeline.models.group_history import GroupHistory
-from rvcast.pipeline.models.origins import Origins
-from rvcast.pipeline.models.predictive import PredictiveLearner
-from rvcast.pipeline.models.predictive_score import log_remainder_moments
-from rvcast.pipeline.models.spec import Spec
+from rvcast.pipeline.models.inputs.group_history import GroupHistory
+from rvcast.pipeline.models.inputs.origins import Origins
+from rvcast.pipeline.models.inputs.spec import Spec
+from rvcast.pipeline.models.liouville.predictive import PredictiveLearner
+from rvcast.pipeline.models.liouville.predictive_score import log_remainder_moments
 from tests.grids import drawn_from_the_paper, grid_of, realistic_grid
 from tests.support import make_book
 

@@ -11,11 +11,11 @@ from fastapi.testclient import TestClient
 from rvcast.monitor.access import TOKEN_VARIABLE
 from rvcast.monitor.app import create_app
 from rvcast.pipeline.evaluation.plan import Schedule
-from rvcast.pipeline.serving.replay import set_replay_clock
 from rvcast.pipeline.sources.simulated import simulate
 from rvcast.pipeline.steps.backtest import backtest
 from rvcast.pipeline.steps.checkpoint import issue
 from rvcast.pipeline.steps.ingest.load import ingest_bars
+from rvcast.pipeline.steps.replay import set_replay_clock
 from rvcast.pipeline.steps.settle import settle
 from rvcast.pipeline.workspace.folder import Workspace
 from tests.support import EU, FIRST_DAY, LAST_DAY, at, empty_workspace

@@ -9,8 +9,8 @@ from fastapi.openapi.models import OpenAPI
 from pydantic_core import to_jsonable_python
 
 from rvcast.monitor.app import PAGES
-from rvcast.pipeline.serving.replay import set_replay_clock
 from rvcast.pipeline.steps.checkpoint import issue
+from rvcast.pipeline.steps.replay import set_replay_clock
 from tests.support import EU, at, empty_workspace, query
 
 

@@ -17,13 +17,13 @@ from rvcast.monitor.app import PAGES
 from rvcast.monitor.figures.density import MASSES, contours
 from rvcast.monitor.figures.parts import values
 from rvcast.monitor.figures.style import colours_of
-from rvcast.pipeline.models.daily import D_BOUND
-from rvcast.pipeline.models.law_codec import law_from_json
-from rvcast.pipeline.serving import health
-from rvcast.pipeline.serving.replay import set_replay_clock
+from rvcast.pipeline import health
+from rvcast.pipeline.models.liouville.daily import D_BOUND
+from rvcast.pipeline.models.outputs.law_codec import law_from_json
 from rvcast.pipeline.serving.runs import RunRow, record_runs
 from rvcast.pipeline.steps.checkpoint import issue
 from rvcast.pipeline.steps.fit import fit_book
+from rvcast.pipeline.steps.replay import set_replay_clock
 from rvcast.pipeline.workspace.folder import Workspace
 from tests.monitor.reading import figure, get, number, table, words
 from tests.support import EU, LAST_DAY, at, empty_workspace, query, simulated_workspace

@@ -11,7 +11,7 @@ from rvcast.cli import main
 from rvcast.monitor.access import TOKEN_VARIABLE, check_token
 from rvcast.monitor.server import running
 from rvcast.pipeline.common.errors import RvcastError
-from rvcast.pipeline.store.writer import writing
+from rvcast.pipeline.store.writing.writer import writing
 from tests.support import empty_workspace
 
 TOKEN = "correct-horse-battery"

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from rvcast.pipeline.models.forecast_rows import QUANTILES
+from rvcast.pipeline.models.outputs.forecast_rows import QUANTILES
 from rvcast.pipeline.reporting.annualise import accrued_vol, forecast_vol, session_vol
 from rvcast.pipeline.reporting.backtest_tables import describe_backtest
 from rvcast.pipeline.reporting.comparison import best_models, compare, pooled

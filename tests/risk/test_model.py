@@ -8,7 +8,7 @@ from scipy import stats
 
 from rvcast.pipeline.market.quality import Quality
 from rvcast.pipeline.models.adaptive.learner import Hindcast
-from rvcast.pipeline.models.origins import Origins
+from rvcast.pipeline.models.inputs.origins import Origins
 from rvcast.pipeline.models.risk.labels import STATUSES
 from rvcast.pipeline.models.risk.model import RiskLearner
 from rvcast.pipeline.models.risk.tails import LEVELS, learn_tails, standard_figures

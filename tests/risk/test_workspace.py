@@ -16,7 +16,7 @@ from rvcast.cli import app
 from rvcast.cli.risk import show_record
 from rvcast.pipeline.common.errors import ConfigError, UsageError
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.market.sessions import checkpoints, session_on
+from rvcast.pipeline.market.hours.sessions import checkpoints, session_on
 from rvcast.pipeline.models.risk.checkpoint import SCALES
 from rvcast.pipeline.sources.files.instruments.symbols import Symbols
 from rvcast.pipeline.sources.positions.market import MarketState

@@ -16,10 +16,10 @@ from typer.testing import CliRunner
 
 from rvcast.cli.alerts import alerts
 from rvcast.pipeline.common.errors import ConfigError
-from rvcast.pipeline.serving import channels
-from rvcast.pipeline.serving.alerts import WEBHOOK_VARIABLE, Alerter
-from rvcast.pipeline.serving.health import Problem
-from rvcast.pipeline.workspace.state import write_note
+from rvcast.pipeline.health import channels
+from rvcast.pipeline.health.alerts import WEBHOOK_VARIABLE, Alerter
+from rvcast.pipeline.health.problem import Problem
+from rvcast.pipeline.workspace.state import write_state
 from tests.support import empty_workspace
 from tests.webhook import webhook
 
@@ -145,14 +145,14 @@ def test_an_incident_is_posted_once_even_across_a_restart_and_again_if_it_return
 
 
 def test_an_incident_that_the_release_posted_is_ended_and_not_repeated(hook, desk):
-    write_note(desk.state / "alerts.json", [["eu", "stale_feed"], [None, "low_disk"]])
+    write_state(desk.state / "alerts.json", [["eu", "stale_feed"], [None, "low_disk"]])
     Alerter(desk).report([STALE])
     assert kinds(hook) == ["low_disk_resolved"]
 
 
 @pytest.mark.parametrize("note", [3, [1], {"told": []}, {"sender": "a"}])
 def test_a_damaged_note_is_as_good_as_none(hook, desk, note):
-    write_note(desk.state / "alerts.json", note)
+    write_state(desk.state / "alerts.json", note)
     Alerter(desk).report([STALE])
     assert kinds(hook) == ["stale_feed"]
 

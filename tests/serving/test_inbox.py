@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 import polars as pl
 import pytest
 
-from rvcast.pipeline.serving import inbox, ledger
+from rvcast.pipeline.steps.ingest import inbox, ledger
 from tests.support import EU, empty_workspace, query
 
 HEADER = "symbol,bar_end,close\n"

@@ -9,13 +9,13 @@ import pytest
 
 from benchmarks.desk import until
 from rvcast.pipeline.common.errors import NotEnoughHistory, UsageError
-from rvcast.pipeline.serving.replay import set_replay_clock
 from rvcast.pipeline.serving.scheduled import scheduled_request
 from rvcast.pipeline.sources.simulated import simulate
 from rvcast.pipeline.steps import checkpoint
 from rvcast.pipeline.steps.checkpoint import Issued, issue, issue_together
 from rvcast.pipeline.steps.fit import fit_book
 from rvcast.pipeline.steps.ingest.load import ingest_bars
+from rvcast.pipeline.steps.replay import set_replay_clock
 from rvcast.pipeline.steps.settle import settle_books
 from rvcast.pipeline.workspace.folder import Workspace
 from tests.support import at, empty_workspace, query

@@ -5,9 +5,9 @@ from datetime import date, timedelta
 import polars as pl
 import pytest
 
-from rvcast.pipeline.market.calendars import calendars_on
-from rvcast.pipeline.market.sessions import sessions
-from rvcast.pipeline.serving import health
+from rvcast.pipeline import health
+from rvcast.pipeline.market.hours.calendars import calendars_on
+from rvcast.pipeline.market.hours.sessions import sessions
 from rvcast.pipeline.sources.simulated import simulate
 from rvcast.pipeline.steps.ingest.load import ingest_bars
 from tests.support import empty_workspace, make_book

@@ -13,19 +13,19 @@ import typer
 from typer.testing import CliRunner
 
 from rvcast.cli.status import status as status_command
+from rvcast.pipeline import health
 from rvcast.pipeline.common.errors import ConfigError, UsageError
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.models.book import Learner
-from rvcast.pipeline.serving import health
 from rvcast.pipeline.serving.catch_up import books_behind
-from rvcast.pipeline.serving.replay import set_replay_clock, workspace_now
 from rvcast.pipeline.serving.runs import RunRow, record_runs
 from rvcast.pipeline.serving.timetable import bar_needed
 from rvcast.pipeline.sources.simulated import simulate
 from rvcast.pipeline.steps.fit import fit_book
 from rvcast.pipeline.steps.ingest.load import ingest_bars
-from rvcast.pipeline.store.scores import replace_live_scores
-from rvcast.pipeline.store.transaction import transaction
+from rvcast.pipeline.steps.replay import set_replay_clock, workspace_now
+from rvcast.pipeline.store.results.scores import replace_live_scores
+from rvcast.pipeline.store.writing.transaction import transaction
 from rvcast.pipeline.workspace.folder import Workspace
 from tests.support import EU, at, empty_workspace, make_book, query
 from tests.without_prefect import run_flow, wait_for_bars

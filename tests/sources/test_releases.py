@@ -6,7 +6,7 @@ import pytest
 
 from rvcast.pipeline.common.errors import ConfigError
 from rvcast.pipeline.market.clock import micros
-from rvcast.pipeline.market.events import place_events
+from rvcast.pipeline.market.hours.events import place_events
 from rvcast.pipeline.sources.events import read_events
 from rvcast.pipeline.sources.releases import last_times, scheduled_events
 from rvcast.pipeline.steps.events import calendars_running_out, spec_of

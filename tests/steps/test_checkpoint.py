@@ -6,16 +6,16 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from rvcast.pipeline.common.errors import NotEnoughHistory, RvcastError
-from rvcast.pipeline.models import daily
-from rvcast.pipeline.models.forecast_rows import QUANTILES
+from rvcast.pipeline.models.liouville import daily
+from rvcast.pipeline.models.outputs.forecast_rows import QUANTILES
 from rvcast.pipeline.reporting.readout import readout
 from rvcast.pipeline.sources.simulated import simulate
 from rvcast.pipeline.steps.checkpoint import issue
 from rvcast.pipeline.steps.fit import fit_book
 from rvcast.pipeline.steps.ingest.load import ingest_bars
 from rvcast.pipeline.steps.settle import settle
-from rvcast.pipeline.store.recency import outdated_series
-from rvcast.pipeline.store.transaction import transaction
+from rvcast.pipeline.store.prices.recency import outdated_series
+from rvcast.pipeline.store.writing.transaction import transaction
 from tests.support import EU, FIRST_DAY, LAST_DAY, at, empty_workspace, query, simulated_workspace
 
 NOON = at(f"{LAST_DAY} 12:00")

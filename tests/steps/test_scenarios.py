@@ -12,7 +12,7 @@ from rvcast.pipeline.reporting.export import write_frames
 from rvcast.pipeline.steps import scenarios
 from rvcast.pipeline.steps.checkpoint import issue
 from rvcast.pipeline.steps.scenarios import scenarios_of
-from rvcast.pipeline.store.stored_forecast import load_forecast
+from rvcast.pipeline.store.results.stored_forecast import load_forecast
 from tests.support import EU, at, empty_workspace, in_process, query, simulated_workspace
 
 NOON = "2025-04-10 12:00"

@@ -12,10 +12,10 @@ from benchmarks.queries import VERSIONS, query_while_writing, start_client
 from rvcast.pipeline.steps.backtest import Schedule, backtest
 from rvcast.pipeline.steps.checkpoint import issue
 from rvcast.pipeline.steps.settle import settle
-from rvcast.pipeline.store import manifest
 from rvcast.pipeline.store.files import StoreFiles, sql_folder
+from rvcast.pipeline.store.publishing import manifest
 from rvcast.pipeline.store.query import ask
-from rvcast.pipeline.store.writer import writing
+from rvcast.pipeline.store.writing.writer import writing
 from rvcast.pipeline.workspace.folder import Workspace
 from tests.support import LAST_DAY, at, query
 

@@ -7,13 +7,14 @@ import duckdb
 import pytest
 
 from benchmarks.damage import damage_files, harm
+from rvcast.pipeline import health
 from rvcast.pipeline.common.errors import StoreError
-from rvcast.pipeline.serving import health
-from rvcast.pipeline.store import checksums, long_write
-from rvcast.pipeline.store.copies import renew_backup
-from rvcast.pipeline.store.examine import examine
 from rvcast.pipeline.store.files import StoreFiles, connected
-from rvcast.pipeline.store.writer import writing
+from rvcast.pipeline.store.integrity import checksums
+from rvcast.pipeline.store.integrity.copies import renew_backup
+from rvcast.pipeline.store.integrity.examine import examine
+from rvcast.pipeline.store.writing import long_write
+from rvcast.pipeline.store.writing.writer import writing
 from tests.store.test_publish import ROWS, put, shown
 from tests.support import empty_workspace, in_process
 
@@ -58,7 +59,7 @@ def test_a_part_that_still_reads_but_wrongly_is_made_again_and_reported(files):
 def test_a_part_that_changes_with_no_write_is_found_with_the_next_backup(files, monkeypatch):
     misspell(part_of(files))
     monkeypatch.setattr(checksums, "_COARSEST_CLOCK", 0)
-    checksums.write_note(files.state / "checked.json", checksums.time.time_ns())
+    checksums.write_state(files.state / "checked.json", checksums.time.time_ns())
     assert shown(files.root) != KEPT
     files.backup_note.unlink()
     renew_backup(files.root)

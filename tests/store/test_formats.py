@@ -10,7 +10,7 @@ from polars.testing import assert_frame_equal
 
 from rvcast import load_forecast
 from rvcast.pipeline.steps.checkpoint import issue
-from rvcast.pipeline.store.migrate import migrations
+from rvcast.pipeline.store.writing.migrate import migrations
 from rvcast.pipeline.workspace.folder import Workspace
 from tests.store.formats.make import ISSUED, NOT_ISSUED
 from tests.support import query

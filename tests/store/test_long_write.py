@@ -14,10 +14,11 @@ from rvcast.pipeline.steps.checkpoint import issue
 from rvcast.pipeline.steps.ingest import load
 from rvcast.pipeline.steps.ingest.load import ingest_bars
 from rvcast.pipeline.steps.ingest.undo import undo_import
-from rvcast.pipeline.store import copies, lock
 from rvcast.pipeline.store.files import StoreFiles, connect, log_of
-from rvcast.pipeline.store.transaction import long_transaction, snapshot, transaction
-from rvcast.pipeline.store.writer import writing
+from rvcast.pipeline.store.integrity import copies
+from rvcast.pipeline.store.writing import lock
+from rvcast.pipeline.store.writing.transaction import long_transaction, snapshot, transaction
+from rvcast.pipeline.store.writing.writer import writing
 from rvcast.pipeline.workspace.folder import Workspace
 from tests.support import EU, LAST_DAY, at, query
 

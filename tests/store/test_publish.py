@@ -6,12 +6,13 @@ import time
 
 import pytest
 
-from rvcast.pipeline.store import manifest, parts, writer
-from rvcast.pipeline.store.copies import renew_backup
 from rvcast.pipeline.store.files import StoreFiles
-from rvcast.pipeline.store.long_write import writing_long
+from rvcast.pipeline.store.integrity.copies import renew_backup
+from rvcast.pipeline.store.publishing import manifest, parts
 from rvcast.pipeline.store.reader import last_write, reading
-from rvcast.pipeline.store.writer import writing
+from rvcast.pipeline.store.writing import writer
+from rvcast.pipeline.store.writing.long_write import writing_long
+from rvcast.pipeline.store.writing.writer import writing
 from tests.support import query
 
 ROWS = "SELECT import_id, detail FROM stored.import_issues ORDER BY ALL"

@@ -9,10 +9,10 @@ from rvcast.pipeline.steps.checkpoint import issue
 from rvcast.pipeline.steps.ingest.load import ingest_bars
 from rvcast.pipeline.steps.ingest.undo import undo_import
 from rvcast.pipeline.steps.settle import settle
-from rvcast.pipeline.store import migrate
 from rvcast.pipeline.store.files import StoreFiles
 from rvcast.pipeline.store.query import ask
-from rvcast.pipeline.store.writer import writing
+from rvcast.pipeline.store.writing import migrate
+from rvcast.pipeline.store.writing.writer import writing
 from rvcast.pipeline.workspace.folder import Workspace
 from tests.support import LAST_DAY, at, query
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from rvcast.pipeline.common.arrays import Flags, Ints
 from rvcast.pipeline.common.errors import InputError
+from rvcast.pipeline.market.hours.week import night_rule
 from rvcast.pipeline.market.survey.days import TradingDays
 from rvcast.pipeline.market.survey.half_days import half_days
 from rvcast.pipeline.market.survey.holidays import Match, match_calendars, trading_week
 from rvcast.pipeline.market.survey.hours import find_schedule
 from rvcast.pipeline.market.survey.presence import SLOTS_A_DAY, Presence
 from rvcast.pipeline.market.survey.zone import Place, locate
-from rvcast.pipeline.market.week import night_rule
 from rvcast.pipeline.workspace.settings import Book
 from rvcast.pipeline.workspace.settings.book import DAY_NAMES, MAX_INSTRUMENTS, MIN_BARS
 from rvcast.pipeline.workspace.settings.hours import night_spans, spans_of, step_starts

@@ -7,7 +7,7 @@ import numpy as np
 
 from rvcast.pipeline.common.arrays import Flags, Ints
 from rvcast.pipeline.market.clock import MINUTE, instant
-from rvcast.pipeline.market.sessions import Session, session_on
+from rvcast.pipeline.market.hours.sessions import Session, session_on
 from rvcast.pipeline.market.survey.presence import SLOT, Presence
 from rvcast.pipeline.workspace.settings import Book
 from rvcast.pipeline.workspace.settings.hours import spans_of

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from datetime import date, timedelta
 from itertools import pairwise
 
-from rvcast.pipeline.market.calendars import calendars_on
-from rvcast.pipeline.market.sessions import dates
+from rvcast.pipeline.market.hours.calendars import calendars_on
+from rvcast.pipeline.market.hours.sessions import dates
 from rvcast.pipeline.market.survey.venues import CALENDARS
 from rvcast.pipeline.market.survey.zone import Place, zones_near
 from rvcast.pipeline.workspace.settings import Book

@@ -15,8 +15,8 @@ from rvcast.pipeline.models.adaptive.forecaster import (
     AdaptivePrediction,
 )
 from rvcast.pipeline.models.constants.inputs import DRIVERS, Input
-from rvcast.pipeline.models.history import MEMORY
-from rvcast.pipeline.models.origins import Origins
+from rvcast.pipeline.models.inputs.history import MEMORY
+from rvcast.pipeline.models.inputs.origins import Origins
 
 _RECENT_DAYS, _CALENDAR, _EVENTS = (DRIVERS.index(d) for d in ("recent_days", "calendar", "events"))
 

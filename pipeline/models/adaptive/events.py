@@ -13,10 +13,10 @@ import numpy as np
 from scipy.special import expit, logit
 
 from rvcast.pipeline.common.arrays import Floats, Ints
-from rvcast.pipeline.market.events import Event
 from rvcast.pipeline.market.grid import Dates
-from rvcast.pipeline.models.group_history import GroupHistory
-from rvcast.pipeline.models.history import LONG_MEMORY, mean_of_given, ratio
+from rvcast.pipeline.market.hours.events import Event
+from rvcast.pipeline.models.inputs.group_history import GroupHistory
+from rvcast.pipeline.models.inputs.history import LONG_MEMORY, mean_of_given, ratio
 
 
 class EventEffect(NamedTuple):

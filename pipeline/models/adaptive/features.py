@@ -15,7 +15,7 @@ from rvcast.pipeline.market.quality import Quality
 from rvcast.pipeline.models.adaptive.predictors import SHAPES, DailyPredictors, squash
 from rvcast.pipeline.models.constants.adaptive import FeatureConstants
 from rvcast.pipeline.models.constants.inputs import Input
-from rvcast.pipeline.models.origins import Origins
+from rvcast.pipeline.models.inputs.origins import Origins
 
 BURN_IN = 5
 """A series needs this many sessions, a week, before its features and outcomes are learned from."""

@@ -22,8 +22,8 @@ from rvcast.pipeline.models.constants.adaptive import (
     FeatureConstants,
     RegressionConstants,
 )
-from rvcast.pipeline.models.origins import Origins
-from rvcast.pipeline.models.prediction import LEVELS, Prediction
+from rvcast.pipeline.models.inputs.origins import Origins
+from rvcast.pipeline.models.outputs.prediction import LEVELS, Prediction
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,8 +19,8 @@ from rvcast.pipeline.models.adaptive.knots import kernel_weights, knots_for
 from rvcast.pipeline.models.adaptive.predictors import LaggedStatistics
 from rvcast.pipeline.models.adaptive.regression import Regression, regress
 from rvcast.pipeline.models.adaptive.training import Training
-from rvcast.pipeline.models.group_history import GroupHistory
-from rvcast.pipeline.models.history import MEMORY, once_liquid, window
+from rvcast.pipeline.models.inputs.group_history import GroupHistory
+from rvcast.pipeline.models.inputs.history import MEMORY, once_liquid, window
 
 _HALF_LIVES_KEPT = 5  # Older errors weigh too little to be worth fitting.
 

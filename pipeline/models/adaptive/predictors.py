@@ -12,15 +12,15 @@ from rvcast.pipeline.common.arrays import Floats, Ints
 from rvcast.pipeline.market.grid import Dates
 from rvcast.pipeline.models.adaptive import calendar
 from rvcast.pipeline.models.adaptive.events import EventEffects
-from rvcast.pipeline.models.group_history import TYPICAL_DAILY_VARIANCE, GroupHistory
-from rvcast.pipeline.models.history import (
+from rvcast.pipeline.models.inputs.group_history import TYPICAL_DAILY_VARIANCE, GroupHistory
+from rvcast.pipeline.models.inputs.history import (
     MEMORY,
     Trailing,
     TrailingByKind,
     log_of_positive,
     mean_of_given,
 )
-from rvcast.pipeline.models.session_levels import MEAN_ABSOLUTE
+from rvcast.pipeline.models.inputs.session_levels import MEAN_ABSOLUTE
 
 SHAPES = ("week", "month", "weekday", "monthday")
 WEEK, MONTH, QUARTER = 5, 22, 66  # In sessions.

@@ -12,9 +12,9 @@ from rvcast.pipeline.models.adaptive.features import BURN_IN, Features, features
 from rvcast.pipeline.models.adaptive.predictors import DailyPredictors, LaggedStatistics
 from rvcast.pipeline.models.constants.adaptive import RegressionConstants
 from rvcast.pipeline.models.constants.inputs import Input
-from rvcast.pipeline.models.group_history import GroupHistory
-from rvcast.pipeline.models.history import LEAST_COVERAGE
-from rvcast.pipeline.models.origins import Origins
+from rvcast.pipeline.models.inputs.group_history import GroupHistory
+from rvcast.pipeline.models.inputs.history import LEAST_COVERAGE
+from rvcast.pipeline.models.inputs.origins import Origins
 
 _CELLS_AT_ONCE = 50_000  # Sessions times steps times series: bounds the memory that features take.
 

@@ -9,10 +9,10 @@ import numpy as np
 import polars as pl
 
 from rvcast.pipeline.common.arrays import Flags, Floats, Ints
-from rvcast.pipeline.market.continuous import ContinuousSeries
-from rvcast.pipeline.market.events import Event, ScheduledEvent, place_events
 from rvcast.pipeline.market.grid import Dates
-from rvcast.pipeline.market.sessions import Session, next_session, sessions
+from rvcast.pipeline.market.hours.events import Event, ScheduledEvent, place_events
+from rvcast.pipeline.market.hours.sessions import Session, next_session, sessions
+from rvcast.pipeline.market.measures.continuous import ContinuousSeries
 from rvcast.pipeline.workspace.settings import Book
 from rvcast.pipeline.workspace.settings.horizons import Horizon
 

@@ -17,8 +17,8 @@ from rvcast.pipeline.market.grid import Grid, running_sum
 from rvcast.pipeline.models.adaptive.predictors import DailyPredictors, squash
 from rvcast.pipeline.models.ahead.predictors import AheadPredictors
 from rvcast.pipeline.models.constants.ahead import PRIOR_SLOPES, SLOPE_SESSIONS
-from rvcast.pipeline.models.origins import Origins
-from rvcast.pipeline.models.session_levels import MEAN_ABSOLUTE
+from rvcast.pipeline.models.inputs.origins import Origins
+from rvcast.pipeline.models.inputs.session_levels import MEAN_ABSOLUTE
 from rvcast.pipeline.workspace.settings.horizons import Horizon
 
 SHARES = 4

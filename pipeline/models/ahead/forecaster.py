@@ -15,8 +15,8 @@ from rvcast.pipeline.models.adaptive.predictors import DailyPredictors
 from rvcast.pipeline.models.ahead.features import Design, Situation
 from rvcast.pipeline.models.ahead.predictors import AheadPredictors
 from rvcast.pipeline.models.constants.ahead import AHEAD
-from rvcast.pipeline.models.origins import Origins
-from rvcast.pipeline.models.prediction import LEVELS, Prediction
+from rvcast.pipeline.models.inputs.origins import Origins
+from rvcast.pipeline.models.outputs.prediction import LEVELS, Prediction
 from rvcast.pipeline.workspace.settings.horizons import Horizon
 
 

@@ -23,7 +23,7 @@ from rvcast.pipeline.models.ahead.forecaster import AheadForecaster, AheadParame
 from rvcast.pipeline.models.ahead.predictors import AheadStatistics
 from rvcast.pipeline.models.ahead.returns import variance_ratios
 from rvcast.pipeline.models.constants.ahead import AHEAD
-from rvcast.pipeline.models.origins import Origins
+from rvcast.pipeline.models.inputs.origins import Origins
 
 _FOLDS = 3
 _CELLS_AT_ONCE = 200_000  # Sessions times steps times series: bounds the memory that is taken.

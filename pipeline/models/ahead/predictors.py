@@ -12,8 +12,8 @@ from rvcast.pipeline.models.adaptive.predictors import MONTH, QUARTER, WEEK, squ
 from rvcast.pipeline.models.ahead.calendar import PastTheClose
 from rvcast.pipeline.models.ahead.weights import NightWeights, SessionWeights
 from rvcast.pipeline.models.constants.ahead import AHEAD
-from rvcast.pipeline.models.group_history import GroupHistory
-from rvcast.pipeline.models.history import MEMORY, WINDOW, Trailing
+from rvcast.pipeline.models.inputs.group_history import GroupHistory
+from rvcast.pipeline.models.inputs.history import MEMORY, WINDOW, Trailing
 from rvcast.pipeline.workspace.settings.horizons import Horizon
 
 

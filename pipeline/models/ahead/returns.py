@@ -17,7 +17,7 @@ from rvcast.pipeline.market.grid import Grid
 from rvcast.pipeline.models.ahead.features import by_length
 from rvcast.pipeline.models.ahead.forecaster import AheadForecast, AheadParameters
 from rvcast.pipeline.models.constants.ahead import AHEAD
-from rvcast.pipeline.models.history import LONG_MEMORY, MEMORY, mean_of_given, ratio
+from rvcast.pipeline.models.inputs.history import LONG_MEMORY, MEMORY, mean_of_given, ratio
 from rvcast.pipeline.models.risk.labels import STATUSES
 from rvcast.pipeline.models.risk.law import ReturnLaw
 from rvcast.pipeline.models.risk.model import RiskForecast

@@ -13,8 +13,8 @@ from rvcast.pipeline.models.adaptive.calendar import weekday
 from rvcast.pipeline.models.adaptive.events import EventEffects
 from rvcast.pipeline.models.ahead.calendar import TradingDays
 from rvcast.pipeline.models.constants.ahead import AHEAD
-from rvcast.pipeline.models.group_history import GroupHistory
-from rvcast.pipeline.models.history import LONG_MEMORY, MEMORY, Trailing, TrailingByKind
+from rvcast.pipeline.models.inputs.group_history import GroupHistory
+from rvcast.pipeline.models.inputs.history import LONG_MEMORY, MEMORY, Trailing, TrailingByKind
 
 _DAY = 86_400_000_000
 _WHOLE = 0.9  # A session with less of the usual observed says little of its weekday.

@@ -10,8 +10,9 @@ import polars as pl
 from rvcast.pipeline.common.arrays import Floats, Ints
 from rvcast.pipeline.common.errors import RvcastError, UsageError
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.market.columns import INSTANT
-from rvcast.pipeline.market.sessions import Session
+from rvcast.pipeline.market.hours.sessions import Session
+from rvcast.pipeline.market.sampling.columns import INSTANT
+from rvcast.pipeline.models.inputs.spec import Spec
 from rvcast.pipeline.models.risk.aggregation import Aggregation
 from rvcast.pipeline.models.risk.holdings import Holdings
 from rvcast.pipeline.models.risk.labels import STATUSES, Labels
@@ -21,7 +22,6 @@ from rvcast.pipeline.models.risk.portfolio_rows import portfolio_rows
 from rvcast.pipeline.models.risk.portfolios import Portfolios
 from rvcast.pipeline.models.risk.tails import QUANTILES, TAIL_SHAPE
 from rvcast.pipeline.models.risk.triangles import lower_triangle, symmetric
-from rvcast.pipeline.models.spec import Spec
 from rvcast.pipeline.workspace.settings.horizons import REST, Horizon
 
 SCALES = {

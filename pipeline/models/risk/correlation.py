@@ -15,7 +15,7 @@ import numpy as np
 from rvcast.pipeline.common.arrays import Floats
 from rvcast.pipeline.market.grid import Grid, running_sum
 from rvcast.pipeline.market.quality import Quality
-from rvcast.pipeline.models.origins import Origins
+from rvcast.pipeline.models.inputs.origins import Origins
 from rvcast.pipeline.models.risk.constants import RISK
 from rvcast.pipeline.models.risk.predictors import RiskPredictors, tempered
 

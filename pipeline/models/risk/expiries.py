@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 
 from rvcast.pipeline.common.arrays import Flags, Floats, Ints
-from rvcast.pipeline.market.sessions import sessions
+from rvcast.pipeline.market.hours.sessions import sessions
 from rvcast.pipeline.models.risk.constants import RISK
 from rvcast.pipeline.workspace.settings import Book
 

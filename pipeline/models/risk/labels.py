@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 
 from rvcast.pipeline.common.arrays import Flags, Ints
-from rvcast.pipeline.market.columns import INSTANT
 from rvcast.pipeline.market.grid import Dates
+from rvcast.pipeline.market.sampling.columns import INSTANT
 from rvcast.pipeline.workspace.settings.horizons import Horizon
 
 STATUSES = ("ok", "open", "young", "stale")

@@ -8,7 +8,8 @@ import numpy as np
 from rvcast.pipeline.common.arrays import Flags, Floats, Ints
 from rvcast.pipeline.market.grid import Dates, Grid
 from rvcast.pipeline.models.adaptive.learner import Hindcast
-from rvcast.pipeline.models.origins import Origins
+from rvcast.pipeline.models.inputs.origins import Origins
+from rvcast.pipeline.models.inputs.spec import Spec
 from rvcast.pipeline.models.risk.aggregation import Aggregation
 from rvcast.pipeline.models.risk.calibration import Calibration
 from rvcast.pipeline.models.risk.constants import RISK
@@ -20,7 +21,6 @@ from rvcast.pipeline.models.risk.past_outcomes import PastOutcomes
 from rvcast.pipeline.models.risk.predictors import CorrelationHistory, RiskPredictors
 from rvcast.pipeline.models.risk.tails import TAIL_SHAPE
 from rvcast.pipeline.models.risk.windows import Windows
-from rvcast.pipeline.models.spec import Spec
 
 _SESSIONS_AT_ONCE = 32
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from rvcast.pipeline.common.arrays import Flags, Floats, Ints
 from rvcast.pipeline.market.grid import Grid, running_sum
-from rvcast.pipeline.models.origins import Origins
+from rvcast.pipeline.models.inputs.origins import Origins
 from rvcast.pipeline.models.risk.constants import RISK
 from rvcast.pipeline.models.risk.correlation import Blend
 from rvcast.pipeline.models.risk.predictors import RiskPredictors

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from rvcast.pipeline.common.arrays import Floats, Ints
-from rvcast.pipeline.models.origins import Origins
+from rvcast.pipeline.models.inputs.origins import Origins
 from rvcast.pipeline.models.risk.constants import RISK
 
 

@@ -14,7 +14,7 @@ import polars as pl
 from rvcast.pipeline.common.errors import RvcastError
 from rvcast.pipeline.sources.files import BAR_SCHEMA
 from rvcast.pipeline.workspace.settings.feeds import VendorSettings
-from rvcast.pipeline.workspace.state import read_note
+from rvcast.pipeline.workspace.state import read_state
 
 # A vendor's bar: its start, then open, high, low, close and volume.
 Quote = tuple[datetime, float, float, float, float, float]
@@ -92,7 +92,7 @@ def delay_of(settings: VendorSettings, folder: Path, instruments: Collection[str
     A delay that the vendor has stated replaces the default, and lengthens one that was set.
     """
     names = settings.instruments.keys() & instruments
-    stated = read_note(folder / DELAYS_FILE) if names else None
+    stated = read_state(folder / DELAYS_FILE) if names else None
     stated = stated if isinstance(stated, dict) else {}
     least = settings.delay_minutes * ("delay_minutes" in settings.model_fields_set)
     minutes = (

@@ -21,7 +21,7 @@ from rvcast.pipeline.sources.feeds.base import (
     require,
 )
 from rvcast.pipeline.workspace.settings.feeds import YAHOO_LONGEST_DELAY_MINUTES, YahooSettings
-from rvcast.pipeline.workspace.state import read_note, write_note
+from rvcast.pipeline.workspace.state import read_state, write_state
 
 # How far back Yahoo keeps bars, by their minutes.
 _REACH = {1: timedelta(days=7), 5: timedelta(days=59, hours=23)}
@@ -69,7 +69,9 @@ class YahooFeed:
         import yfinance
 
         def stated() -> dict[str, Any]:
-            return found if isinstance(found := read_note(self._folder / DELAYS_FILE), dict) else {}
+            return (
+                found if isinstance(found := read_state(self._folder / DELAYS_FILE), dict) else {}
+            )
 
         asked = f"symbol of {instrument}"
         if stated().get(asked) == symbol:
@@ -80,7 +82,7 @@ class YahooFeed:
             is_credible = isinstance(minutes, int) and 0 <= minutes <= YAHOO_LONGEST_DELAY_MINUTES
             with self._writing:
                 news = {instrument: minutes if is_credible else None, asked: symbol}
-                write_note(self._folder / DELAYS_FILE, stated() | news)
+                write_state(self._folder / DELAYS_FILE, stated() | news)
 
 
 class YahooHistory:

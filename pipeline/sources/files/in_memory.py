@@ -7,7 +7,8 @@ from pathlib import Path
 
 import polars as pl
 
-from rvcast.pipeline.market import clock, validation
+from rvcast.pipeline.market import clock
+from rvcast.pipeline.market.cleaning import validation
 from rvcast.pipeline.sources.files.download.parsed import ParsedFile
 from rvcast.pipeline.sources.files.download.reader import read_download
 from rvcast.pipeline.sources.files.instruments.symbols import Listing, Symbols, is_spread_or_option

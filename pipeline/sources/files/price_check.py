@@ -5,7 +5,7 @@ from collections import Counter
 import polars as pl
 
 from rvcast.pipeline.common.errors import InputError
-from rvcast.pipeline.market.validation import IMPOSSIBLE, Validated
+from rvcast.pipeline.market.cleaning.validation import IMPOSSIBLE, Validated
 from rvcast.pipeline.sources.files.reading import Reading, quoted
 
 # Crude oil traded below zero on two days of April 2020. No market has stayed there for a week.

@@ -14,8 +14,8 @@ from rvcast.pipeline.sources.feeds import BarRequest, Feed, FeedError, Span, Ven
 from rvcast.pipeline.steps.fetch.backlog import Backlog
 from rvcast.pipeline.steps.fetch.budget import Budget
 from rvcast.pipeline.steps.ingest.load import IngestReport, ingest_bars
-from rvcast.pipeline.store.bars import spans_without_bars
 from rvcast.pipeline.store.operations import newest_bars
+from rvcast.pipeline.store.prices.bars import spans_without_bars
 from rvcast.pipeline.store.reader import reading
 from rvcast.pipeline.workspace.folder import Workspace
 

@@ -9,7 +9,7 @@ from filelock import FileLock
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.sources.feeds import Span
 from rvcast.pipeline.workspace.folder import Workspace
-from rvcast.pipeline.workspace.state import cannot_write, read_note, write_note
+from rvcast.pipeline.workspace.state import cannot_write, read_state, write_state
 
 
 class Backlog:
@@ -47,7 +47,7 @@ class Backlog:
 
     def _rows(self) -> list[tuple[str, datetime, datetime]]:
         try:
-            rows = read_note(self._file) or []
+            rows = read_state(self._file) or []
             return sorted((str(name), clock.instant(a), clock.instant(b)) for name, a, b in rows)
         except (TypeError, ValueError):  # A damaged file is as good as none.
             return []
@@ -60,7 +60,7 @@ class Backlog:
                 yield (own := [(a, b) for name, a, b in rows if name == instrument])
                 rows = [row for row in rows if row[0] != instrument]
                 rows += [(instrument, *gap) for gap in own]
-                write_note(self._file, [(n, clock.micros(a), clock.micros(b)) for n, a, b in rows])
+                write_state(self._file, [(n, clock.micros(a), clock.micros(b)) for n, a, b in rows])
         except OSError as error:
             raise cannot_write(self._file.parent, error) from None
 

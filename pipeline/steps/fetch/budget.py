@@ -5,7 +5,7 @@ from pathlib import Path
 
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.sources.feeds import FeedError
-from rvcast.pipeline.workspace.state import read_note, write_note
+from rvcast.pipeline.workspace.state import read_state, write_state
 
 _ROUNDING = 1e-9  # The prices of a span's pieces add up to its own only to within this.
 _MARGIN = 1.01  # History grows while its price is being considered.
@@ -27,7 +27,7 @@ class Budget:
 
     @property
     def spent(self) -> float:
-        match self._ledger and read_note(self._ledger):
+        match self._ledger and read_state(self._ledger):
             case [day, float(amount)] if day == str(clock.now().date()):
                 return amount
         return self._spent
@@ -48,4 +48,4 @@ class Budget:
         self.check(price)
         self._spent = self.spent + price
         if self._ledger and price:
-            write_note(self._ledger, [str(clock.now().date()), self._spent])
+            write_state(self._ledger, [str(clock.now().date()), self._spent])

@@ -8,15 +8,16 @@ from datetime import datetime
 
 import polars as pl
 
-from rvcast.pipeline.market import busy_hours, validation
+from rvcast.pipeline.market.cleaning import validation
+from rvcast.pipeline.market.survey import busy_hours
 from rvcast.pipeline.sources.files import NOT_OUTRIGHT, OFF_THE_BOOK, ParsedFile, Reading, quoted
 from rvcast.pipeline.sources.files.instruments.symbols import codes_of
 from rvcast.pipeline.sources.files.price_check import PriceCheck, bar_in_words
-from rvcast.pipeline.store import imports
-from rvcast.pipeline.store.bars import days_until, newest_of_others, rivals
-from rvcast.pipeline.store.imports import ISSUE_SCHEMA
-from rvcast.pipeline.store.intake import Intake, Span, Tally
-from rvcast.pipeline.store.writer import Store
+from rvcast.pipeline.store.prices import imports
+from rvcast.pipeline.store.prices.bars import days_until, newest_of_others, rivals
+from rvcast.pipeline.store.prices.imports import ISSUE_SCHEMA
+from rvcast.pipeline.store.prices.intake import Intake, Span, Tally
+from rvcast.pipeline.store.writing.writer import Store
 from rvcast.pipeline.workspace.settings import Settings
 from rvcast.pipeline.workspace.settings.ingest import bar_name
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Collection
 
-from rvcast.pipeline.market.coverage import Coverage
-from rvcast.pipeline.store.recency import coverage_of
-from rvcast.pipeline.store.transaction import snapshot
+from rvcast.pipeline.market.survey.coverage import Coverage
+from rvcast.pipeline.store.prices.recency import coverage_of
+from rvcast.pipeline.store.writing.transaction import snapshot
 from rvcast.pipeline.workspace.folder import Workspace
 
 

@@ -17,12 +17,12 @@ from rvcast.pipeline.common.progress import Progress, silent
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.sources.files import BAR_SCHEMA, Known, ParsedFile, printable, read_download
 from rvcast.pipeline.steps.ingest.batch import ImportBatch, IngestReport
-from rvcast.pipeline.store.bars import latest_bar_seconds
-from rvcast.pipeline.store.copies import renew_backup
-from rvcast.pipeline.store.derive import touched_by
-from rvcast.pipeline.store.rebuild import rebuild
-from rvcast.pipeline.store.transaction import long_transaction, rolled_back, transaction
-from rvcast.pipeline.store.writer import Store
+from rvcast.pipeline.store.integrity.copies import renew_backup
+from rvcast.pipeline.store.prices.bars import latest_bar_seconds
+from rvcast.pipeline.store.prices.derive import touched_by
+from rvcast.pipeline.store.prices.rebuild import rebuild
+from rvcast.pipeline.store.writing.transaction import long_transaction, rolled_back, transaction
+from rvcast.pipeline.store.writing.writer import Store
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.settings.ingest import ReadOptions
 

@@ -5,11 +5,11 @@ from datetime import datetime
 from rvcast.pipeline.common.errors import UsageError
 from rvcast.pipeline.common.progress import Progress, silent
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.store import imports
-from rvcast.pipeline.store.derive import touched_by
+from rvcast.pipeline.store.prices import imports
+from rvcast.pipeline.store.prices.derive import touched_by
+from rvcast.pipeline.store.prices.rebuild import rebuild
 from rvcast.pipeline.store.reader import reading
-from rvcast.pipeline.store.rebuild import rebuild
-from rvcast.pipeline.store.transaction import long_transaction
+from rvcast.pipeline.store.writing.transaction import long_transaction
 from rvcast.pipeline.workspace.folder import Workspace
 
 

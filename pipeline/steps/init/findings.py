@@ -5,7 +5,7 @@ from datetime import date
 
 from rvcast.pipeline.common.listing import first_few
 from rvcast.pipeline.market.survey.books import FoundBook
-from rvcast.pipeline.models.history import MIN_SESSIONS
+from rvcast.pipeline.models.inputs.history import MIN_SESSIONS
 
 _DATES_LISTED = 4
 _NAMES_LISTED = 12

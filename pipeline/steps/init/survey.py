@@ -10,7 +10,8 @@ import polars as pl
 
 from rvcast.pipeline.common.errors import InputError
 from rvcast.pipeline.common.progress import Progress, silent
-from rvcast.pipeline.market import clock, validation
+from rvcast.pipeline.market import clock
+from rvcast.pipeline.market.cleaning import validation
 from rvcast.pipeline.market.survey.books import FoundBook, find_books
 from rvcast.pipeline.market.survey.presence import SLOTS_A_DAY, Presence, summarise
 from rvcast.pipeline.sources.files import Known, ParsedFile, quoted, read_download

@@ -11,7 +11,7 @@ from rvcast.monitor.figures import parts
 from rvcast.monitor.figures.parts import Figure, Trace
 from rvcast.monitor.figures.style import ACCENT, CLEAR, FAINT, INK, SLATE, Colours, translucent
 from rvcast.pipeline.common.arrays import Floats
-from rvcast.pipeline.models.prediction import Law
+from rvcast.pipeline.models.outputs.prediction import Law
 from rvcast.pipeline.reporting.annualise import (
     annualised,
     forecast_vol,

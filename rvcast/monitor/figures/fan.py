@@ -10,7 +10,7 @@ from rvcast.monitor.figures import parts
 from rvcast.monitor.figures.parts import Figure, SessionClock, Trace
 from rvcast.monitor.figures.style import MUTED, WARN, Colours, translucent
 from rvcast.pipeline.common.arrays import Floats, Ints
-from rvcast.pipeline.market.sessions import Session
+from rvcast.pipeline.market.hours.sessions import Session
 from rvcast.pipeline.reporting.annualise import known_variance
 from rvcast.pipeline.workspace.settings import Book
 from rvcast.pipeline.workspace.settings.horizons import DAY, PAST_CLOSE

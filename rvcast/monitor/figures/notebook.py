@@ -19,7 +19,7 @@ from rvcast.monitor.figures.style import (
     shown_series,
 )
 from rvcast.pipeline.common.errors import UsageError
-from rvcast.pipeline.market.sessions import session_on
+from rvcast.pipeline.market.hours.sessions import session_on
 from rvcast.pipeline.reporting.comparison import (
     REFERENCE,
     check_reference,

@@ -11,7 +11,7 @@ import polars as pl
 from rvcast.monitor.figures.style import HOUSE_STYLE, MUTED
 from rvcast.pipeline.common.arrays import Floats
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.market.sessions import Session
+from rvcast.pipeline.market.hours.sessions import Session
 from rvcast.pipeline.workspace.settings import Book
 
 Figure = dict[str, Any]

@@ -9,8 +9,8 @@ from rvcast.monitor.figures import parts
 from rvcast.monitor.figures.parts import Figure, Trace
 from rvcast.monitor.figures.style import ACCENT, FAINT, INK, MUTED, colours_of
 from rvcast.pipeline.evaluation.scores import THIRDS
-from rvcast.pipeline.models.forecast_rows import QUANTILES
-from rvcast.pipeline.models.prediction import LEVELS
+from rvcast.pipeline.models.outputs.forecast_rows import QUANTILES
+from rvcast.pipeline.models.outputs.prediction import LEVELS
 from rvcast.pipeline.reporting.comparison import model_names, summarise
 
 WINDOW = 60

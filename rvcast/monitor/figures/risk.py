@@ -8,7 +8,7 @@ import polars as pl
 from rvcast.monitor.figures import fan, parts
 from rvcast.monitor.figures.parts import Figure, SessionClock
 from rvcast.monitor.figures.style import BAD, COLD, HOT, INK, SLATE, translucent
-from rvcast.pipeline.market.sessions import Session
+from rvcast.pipeline.market.hours.sessions import Session
 from rvcast.pipeline.workspace.settings import Book
 
 _TAILS = ("q01", "q05", "q95", "q99")

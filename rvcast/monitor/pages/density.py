@@ -8,8 +8,8 @@ import polars as pl
 
 from rvcast.monitor.figures import density
 from rvcast.monitor.source import BookViews
-from rvcast.pipeline.market.sessions import Session
-from rvcast.pipeline.models.law_codec import law_from_json
+from rvcast.pipeline.market.hours.sessions import Session
+from rvcast.pipeline.models.outputs.law_codec import law_from_json
 from rvcast.pipeline.workspace.settings.horizons import REST
 
 

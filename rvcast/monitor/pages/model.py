@@ -12,7 +12,7 @@ from rvcast.monitor.figures import fit as figures
 from rvcast.monitor.figures.risk import correlation_matrix
 from rvcast.monitor.figures.style import Colours
 from rvcast.monitor.source import BookViews
-from rvcast.pipeline.models.daily import bound_warning
+from rvcast.pipeline.models.liouville.daily import bound_warning
 from rvcast.pipeline.reporting.fit_tables import residual_tests
 from rvcast.pipeline.reporting.remarks import narrow_bands
 

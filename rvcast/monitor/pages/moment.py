@@ -9,8 +9,8 @@ from starlette.datastructures import QueryParams
 
 from rvcast.monitor.choices import SOURCES, one_of
 from rvcast.monitor.source import BookViews
-from rvcast.pipeline.market.sessions import Session, session_at, session_on
-from rvcast.pipeline.market.times import parse_date, parse_time
+from rvcast.pipeline.market.hours.sessions import Session, session_at, session_on
+from rvcast.pipeline.market.hours.times import parse_date, parse_time
 
 
 @dataclass(frozen=True)

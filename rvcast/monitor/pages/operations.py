@@ -12,7 +12,7 @@ from rvcast.monitor.figures.parts import Figure
 from rvcast.monitor.figures.style import ACCENT, WARN
 from rvcast.monitor.source import BookViews
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.market.sessions import Session, checkpoints, next_session, sessions
+from rvcast.pipeline.market.hours.sessions import Session, checkpoints, next_session, sessions
 from rvcast.pipeline.serving.timetable import prepare_time, timeouts
 
 _SESSIONS, _ROWS, _FAILURES = 8, 15, 5

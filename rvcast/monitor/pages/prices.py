@@ -6,7 +6,7 @@ from rvcast.monitor.figures.parts import Figure
 from rvcast.monitor.figures.risk import price_cone
 from rvcast.monitor.figures.style import Colours
 from rvcast.monitor.source import BookViews
-from rvcast.pipeline.market.sessions import Session
+from rvcast.pipeline.market.hours.sessions import Session
 
 
 def price_cones(

@@ -11,8 +11,8 @@ from rvcast.monitor.figures import record as figures
 from rvcast.monitor.source import BookViews
 from rvcast.pipeline.evaluation.risk_scores import summarise_risk
 from rvcast.pipeline.evaluation.scores import fewest_sessions
-from rvcast.pipeline.models.forecast_rows import MODELS as WITH_BASELINES
-from rvcast.pipeline.models.forecast_rows import QUANTILES
+from rvcast.pipeline.models.outputs.forecast_rows import MODELS as WITH_BASELINES
+from rvcast.pipeline.models.outputs.forecast_rows import QUANTILES
 from rvcast.pipeline.reporting.comparison import (
     FEWEST_SESSIONS,
     LOSSES,

@@ -12,7 +12,7 @@ from rvcast.monitor.pages.moment import chosen_moment
 from rvcast.monitor.pages.prices import price_cones
 from rvcast.monitor.pages.record import risk_record
 from rvcast.monitor.source import BookViews
-from rvcast.pipeline.market.sessions import Session, session_on
+from rvcast.pipeline.market.hours.sessions import Session, session_on
 from rvcast.pipeline.workspace.settings import Book
 from rvcast.pipeline.workspace.settings.horizons import OPEN, REST
 

@@ -14,7 +14,7 @@ from rvcast.monitor.pages.moment import chosen_moment
 from rvcast.monitor.pages.prices import price_cones
 from rvcast.monitor.pages.record import standing
 from rvcast.monitor.source import BookViews
-from rvcast.pipeline.market.sessions import Session
+from rvcast.pipeline.market.hours.sessions import Session
 from rvcast.pipeline.reporting.comparison import FEWEST_SESSIONS
 from rvcast.pipeline.reporting.readout import against_usual, in_trader_units
 from rvcast.pipeline.reporting.remarks import WIDE_BANDS, narrow_bands

@@ -3,7 +3,7 @@
 import time
 from datetime import UTC, datetime, timedelta
 
-from rvcast.pipeline.serving import feeds
+from rvcast.pipeline.steps.fetch import feeds
 from tests.support import query
 
 BOOK = """

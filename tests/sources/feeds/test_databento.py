@@ -6,9 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from rvcast.pipeline.serving import feeds
 from rvcast.pipeline.sources.feeds import databento, databento_live
-from rvcast.pipeline.steps.fetch import backfill
+from rvcast.pipeline.steps.fetch import backfill, feeds
 from tests.sources.feeds.databento_server import CUT, CUT_QUIETLY, KEY, MINUTE, databento_servers
 from tests.sources.feeds.market import BOOK, DAY, NOON, STEP, newest, pull_history
 from tests.support import empty_workspace, in_process, query

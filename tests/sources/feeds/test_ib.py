@@ -8,8 +8,8 @@ from contextlib import closing
 import pytest
 
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.serving import feeds
 from rvcast.pipeline.sources.feeds import BarRequest, ib, tws
+from rvcast.pipeline.steps.fetch import feeds
 from rvcast.pipeline.steps.fetch.backlog import books_lacking_history
 from tests.sources.feeds.market import (
     BOOK,

@@ -6,10 +6,10 @@ import pytest
 
 from rvcast.pipeline.common.errors import ConfigError
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.serving import feeds
 from rvcast.pipeline.serving.timetable import jobs, timeouts
 from rvcast.pipeline.sources.feeds import FeedError
 from rvcast.pipeline.sources.feeds.yahoo import YahooFeed
+from rvcast.pipeline.steps.fetch import feeds
 from tests.sources.feeds.market import BOOK, NOON, STEP, newest, pull_history
 from tests.sources.feeds.yahoo_server import HANG_UP, refusal, yahoo_server
 from tests.support import empty_workspace, in_process, query

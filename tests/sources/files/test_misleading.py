@@ -8,7 +8,7 @@ import pytest
 
 import rvcast
 from rvcast.pipeline.common.errors import InputError, UsageError
-from rvcast.pipeline.market.times import parse_time
+from rvcast.pipeline.market.hours.times import parse_time
 
 ZONE = "America/Chicago"
 ENDS = pd.date_range("2025-03-12 08:35", periods=240, freq="5min", tz=ZONE, name="bar_end")

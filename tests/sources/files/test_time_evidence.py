@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 from rvcast.pipeline.common.errors import InputError
-from rvcast.pipeline.market.sessions import sessions
+from rvcast.pipeline.market.hours.sessions import sessions
 from rvcast.pipeline.sources.files import Known
 from rvcast.pipeline.workspace.settings.ingest import Clock
 from tests.support import make_book

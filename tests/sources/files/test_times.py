@@ -7,7 +7,7 @@ import pytest
 
 from rvcast.pipeline.common.errors import InputError
 from rvcast.pipeline.market.clock import instant
-from rvcast.pipeline.market.sessions import sessions
+from rvcast.pipeline.market.hours.sessions import sessions
 from rvcast.pipeline.sources.files import Known
 from rvcast.pipeline.sources.files.tables import unpack
 from tests.support import make_book

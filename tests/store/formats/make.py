@@ -19,7 +19,7 @@ from rvcast.pipeline.steps.checkpoint import issue
 from rvcast.pipeline.steps.ingest.load import ingest_bars
 from rvcast.pipeline.steps.settle import settle
 from rvcast.pipeline.store.files import StoreFiles
-from rvcast.pipeline.store.migrate import migrations
+from rvcast.pipeline.store.writing.migrate import migrations
 from tests.support import EU, at, empty_workspace, query
 
 CONFIG = EU.replace('"09:00-17:00"', '"09:00-10:30", "12:00-12:30"')

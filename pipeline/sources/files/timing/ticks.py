@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from rvcast.pipeline.market.clock import instant
-from rvcast.pipeline.market.sessions import sessions_between
+from rvcast.pipeline.market.hours.sessions import sessions_between
 from rvcast.pipeline.sources.files.columns.words import PRICES
 from rvcast.pipeline.sources.files.reading import Known
 from rvcast.pipeline.sources.files.tables.cells import LINE

@@ -4,8 +4,8 @@ import numpy as np
 import polars as pl
 
 from rvcast.pipeline.common.errors import InputError
+from rvcast.pipeline.market.hours.times import solar_offset
 from rvcast.pipeline.market.survey.zone import zones_with_offsets
-from rvcast.pipeline.market.times import solar_offset
 from rvcast.pipeline.sources.files.reading import Reading, quoted
 from rvcast.pipeline.sources.files.timing.doubts import NO_ZONE
 from rvcast.pipeline.workspace.settings.ingest import Clock

@@ -1,0 +1,1 @@
+"""What every model gives: predictions, their rows and laws, and fits in a form to store."""

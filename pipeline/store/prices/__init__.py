@@ -1,0 +1,1 @@
+"""Store bars and their imports, and keep each book's grid of returns in step with them."""

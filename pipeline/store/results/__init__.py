@@ -1,0 +1,1 @@
+"""Store what the models give: fits, forecasts, laws and risk, with their outcomes and scores."""

@@ -1,0 +1,1 @@
+"""Change the store: one writer at a time, in a transaction, at this release's format."""
