@@ -15,6 +15,7 @@ from rvcast.pipeline.workspace.settings.hours import spans_of
 # A half day ends on a quarter hour and at least an hour early, and is as busy as usual until then.
 # An outage of the feed seldom does all three.
 _QUARTER, _LEAST_MINUTES_SHORT, _LEAST_MINUTES_OPEN, _FULL = 15, 60, 120, 0.9
+_LEAST_SHARE_SHORT = 1 / 8  # A long session that lacks only its last hour or two is no half day.
 # Beyond this share of the days, short ones are a thin market's way, or that of its feed.
 _MOST_DAYS = 0.06
 
@@ -61,7 +62,7 @@ def _early_close(book: Book, session: Session, traded: Flags, usual: float) -> i
     steps -= bar == SLOT and steps > 1 and session.minutes[steps - 1] % (2 * _QUARTER) == 0
     close = int(session.minutes[steps - 1]) + bar
     is_half_day = (
-        (len(traded) - steps) * bar >= _LEAST_MINUTES_SHORT
+        len(traded) - steps >= max(_LEAST_MINUTES_SHORT / bar, _LEAST_SHARE_SHORT * len(traded))
         and steps * bar >= _LEAST_MINUTES_OPEN
         and close % _QUARTER == 0
         and traded[:steps].mean() >= _FULL * usual

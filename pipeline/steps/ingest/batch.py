@@ -122,7 +122,7 @@ class ImportBatch:
         writes = findings.height or any(tally.changed for tally in tallies.values())
         warnings = [
             *self._warnings(tallies, total),
-            *self._misfits(tallies),
+            *(self._misfits(tallies) if self._files else ()),  # A feed has no zone to mistake.
             *self._rivals(tallies),
         ]
         report = IngestReport(
