@@ -1,12 +1,14 @@
 """A row of `fits` as tables and sentences for people."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from math import exp
 from typing import Any, NamedTuple
 
 from rvcast.pipeline.models.liouville.daily import bound_warning
 from rvcast.pipeline.models.outputs.summary import activities
 from rvcast.pipeline.reporting.annualise import session_vol
+from rvcast.pipeline.reporting.first_steps import unseen, unseen_remark
 from rvcast.pipeline.reporting.remarks import DRIVER_NAMES, narrow_bands
 from rvcast.pipeline.workspace.settings import Book
 
@@ -77,8 +79,11 @@ def describe_paper(fit: Mapping[str, Any], book: Book) -> list[Part]:
     ]
     bound = bound_warning(fit["daily_model"], [item["estimate"] for item in fit["coefficients"]])
     minutes, clocks = book.bars_per_session * book.bar_minutes, []
+    left_out = []
     for item in fit["series"]:
-        steps = list(zip(item["rho"], fit["step_times"], strict=True))
+        flags = unseen(item["rho"], fit["step_times"], book.bar_minutes)
+        left_out += list(compress(fit["step_times"], flags))
+        steps = list(compress(zip(item["rho"], fit["step_times"], strict=True), ~flags))
         ends = (f"{time}, {rho * minutes:.1f} min" for rho, time in (max(steps), min(steps)))
         clocks.append((item["instrument"], *ends))
     parts: list[Part | None] = [
@@ -89,6 +94,7 @@ def describe_paper(fit: Mapping[str, Any], book: Book) -> list[Part]:
         residual_tests(fit["diagnostics"]),
         *_activity(fit, book),
         TextTable(("instrument", "rho: busiest bar", "quietest bar"), clocks),
+        unseen_remark(left_out),
         "All of rho is in the view seasonality.",
         narrow_bands(fit["activity_method"]),
     ]

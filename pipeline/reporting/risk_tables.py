@@ -58,7 +58,7 @@ def _nights(law: CheckpointRisk) -> str:
     return f"Nights, weekends and breaks count only in {', '.join(later)}, and a roll never does."
 
 
-def _amount(value: float, largest: float) -> str:
+def money(value: float, largest: float) -> str:
     """Write an amount with enough decimals for three digits of the largest beside it."""
     decimals = max(0, 2 - math.floor(math.log10(largest))) if largest else 0
     return f"{value:z,.{decimals}f}"
@@ -78,7 +78,7 @@ def _understood(holdings: Holdings) -> TextTable:
                 f"{price:,.7g}" if math.isfinite(price) else "",
                 f"{position.point_value:,.10g}" if position.point_value else "",
                 position.currency or "",
-                _amount(worth, abs(worth)),
+                money(worth, abs(worth)),
             )
         )
     if len(lines) > _MOST_POSITIONS:
@@ -88,7 +88,7 @@ def _understood(holdings: Holdings) -> TextTable:
 
 def _profits(rows: pl.DataFrame) -> TextTable:
     lines = [
-        (row["portfolio"], row["horizon"], *(_amount(row[c], abs(row["q01"])) for c in _FIGURES))
+        (row["portfolio"], row["horizon"], *(money(row[c], abs(row["q01"])) for c in _FIGURES))
         for row in rows.iter_rows(named=True)
     ]
     return TextTable(("portfolio", "horizon", *_FIGURES.values()), lines, 2)
@@ -103,7 +103,7 @@ def _contributions(rows: pl.DataFrame) -> TextTable:
             rest = parts[_MOST_CONTRIBUTIONS - 1 :]
             parts[-len(rest) :] = [(f"{len(rest)} others", sum(part for _, part in rest))]
         lines += [
-            (name, leg, _amount(part, abs(total)), f"{part / total:z.0%}" if total else "")
+            (name, leg, money(part, abs(total)), f"{part / total:z.0%}" if total else "")
             for leg, part in parts
         ]
     return TextTable(("portfolio", "position", "shortfall to close", "share"), lines, 2)
@@ -122,7 +122,7 @@ def _scales(law: CheckpointRisk, holdings: Holdings, rows: pl.DataFrame, limit: 
             aims = {"scale": f"a 1% chance of losing it {horizon.span.replace('to', 'by', 1)}"}
         else:
             aims = {column: _LIMITED[figure] for column, figure in SCALES.items()}
-            lines.append(f"For a limit of {_amount(limit, limit)}:")
+            lines.append(f"For a limit of {money(limit, limit)}:")
         for column, aim in aims.items():
             place = law.labels.horizons.index(horizon)
             lots = whole_lots(law.law, holdings, name, SCALES[column], row[column], limit, place)
@@ -134,6 +134,6 @@ def _scales(law: CheckpointRisk, holdings: Holdings, rows: pl.DataFrame, limit: 
                 if any(n for _, n in lots or ())
                 else " No whole lot fits."
             )
-            scale = _amount(row[column], row[column])
+            scale = money(row[column], row[column])
             lines.append(f"  Scale {name} by {scale} for {aim}.{in_lots * bool(lots)}")
     return [*lines, ""]

@@ -13,6 +13,7 @@ from starlette.exceptions import HTTPException
 
 from rvcast.monitor import access, api, metrics
 from rvcast.monitor.pages import books, model, operations, record, risk, today
+from rvcast.monitor.pages.moment import Asked, Visit, chosen_moment
 from rvcast.monitor.rendering import PLOTLY, STATIC, render
 from rvcast.monitor.schemas import Health, Problem
 from rvcast.monitor.source import Source, Views
@@ -102,9 +103,13 @@ def _page(source: Source, request: Request) -> str:
     pulse, now = _pulse(source), source.now()
     with source.views() as views:
         data = views.book(query.get("book") or _first_book(views))
+        asked = Asked.by(query, data)
+        moment = chosen_moment(data, asked)
         return render(
             template,
-            **build(data, query, now),
+            **build(Visit(data, query, asked, moment, now)),
+            asked=asked,
+            moment=moment,
             title=title,
             path=request.url.path,
             pages={path: page[0] for path, page in PAGES.items()},

@@ -9,7 +9,7 @@ from rvcast.monitor.source import BookViews
 from rvcast.pipeline.common.errors import UsageError
 
 MODELS = ("adaptive", "liouville")
-SOURCES = ("live", "backtest")
+LIVE, BACKTEST = SOURCES = ("live", "backtest")
 
 
 def one_of(given: str | None, kind: str, options: Sequence[str], default: str | None = None) -> str:

@@ -3,8 +3,8 @@
 import json
 import math
 import shlex
-from collections.abc import Callable, Sequence
-from datetime import datetime, timedelta
+from collections.abc import Callable, Mapping, Sequence
+from datetime import date, datetime, timedelta
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from rvcast.pipeline.reporting.comparison import HONEST_COVERAGE, SIGNIFICANCE
 from rvcast.pipeline.reporting.readout import PAST_CLOSE_UNITS
 from rvcast.pipeline.reporting.remarks import DRIVER_NAMES
+from rvcast.pipeline.reporting.risk_tables import money
 from rvcast.pipeline.workspace.settings.horizons import OPEN, REST, Horizon
 
 STATIC = Path(__file__).with_name("static")
@@ -35,9 +36,14 @@ def _price(value: float | None, level: float) -> str:
     return _number(f"{{:,.{decimals}f}}")(value)
 
 
-def _amount(value: float | None) -> str:
-    """Write money in whole units, unless it is counted in millions or the like, and so is small."""
-    return _number("{:z,.0f}" if value is None or abs(value) >= 100 else "{:z.3g}")(value)
+def _amount(value: float | None, level: float) -> str:
+    """Write money with the decimals that suit `level`, so that a table's amounts have one form."""
+    return _UNKNOWN if value is None else money(value, abs(level)).replace("-", "−")
+
+
+def _smallest(rows: Sequence[Mapping[str, Any]], column: str) -> float:
+    """Find the smallest size in a column, other than 0."""
+    return min((abs(row[column]) for row in rows if row[column]), default=0.0)
 
 
 def _span(length: timedelta) -> str:
@@ -59,6 +65,12 @@ def _recent(time: datetime, zone: Any, now: datetime) -> str:
     return _time("%H:%M %Z" if today else "%Y-%m-%d %H:%M %Z")(time, zone)
 
 
+def _within(time: datetime, zone: Any, session: date) -> str:
+    """Write a time of day, with its weekday if that is not the session's."""
+    same_day = time.astimezone(zone).date() == session
+    return _time("%H:%M %Z" if same_day else "%a %H:%M %Z")(time, zone)
+
+
 def _heat(excess: float | None) -> str:
     """Style a tint that is deepest where volatility is twice or half the usual."""
     if excess is None or excess <= -1:
@@ -76,7 +88,7 @@ def _sparkline(values: Sequence[float]) -> str:
     return " ".join(f"{n * across:.1f},{19 - (v - low) * up:.1f}" for n, v in enumerate(values))
 
 
-def address(path: str, **choices: object) -> str:
+def address(path: str, /, **choices: object) -> str:
     given = {name: value for name, value in choices.items() if value}
     return f"{path}?{urlencode(given, doseq=True)}" if given else path
 
@@ -107,6 +119,7 @@ _templates.filters |= {
     "fine": _number("{:z.3f}"),
     "whole": _number("{:,.0f}"),
     "amount": _amount,
+    "smallest": _smallest,
     "price": _price,
     "weekday": lambda day: f"{day:%a} {day.day} {day:%b %Y}",
     "p_value": lambda p: _UNKNOWN if p is None else "< 0.001" if p < 0.001 else f"{p:.3f}",
@@ -114,6 +127,7 @@ _templates.filters |= {
     "moment": _time("%Y-%m-%d %H:%M %Z"),
     "instant": _time("%Y-%m-%d %H:%M:%S %Z"),
     "recent": _recent,
+    "within": _within,
     "span": _span,
     "horizon": Horizon,
     "heat": _heat,

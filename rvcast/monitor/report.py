@@ -8,6 +8,8 @@ from rvcast.pipeline.common.errors import RvcastError
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.workspace.folder import Workspace
 
+_SCRIPTS = (PLOTLY, STATIC / "charts.js", STATIC / "tables.js")
+
 
 def report_html(workspace: Workspace, book: str | None = None) -> str:
     """Render the record of the named book, or of each book that has scores."""
@@ -29,5 +31,5 @@ def report_html(workspace: Workspace, book: str | None = None) -> str:
         simulated=workspace.settings.simulated,
         now=clock.now(),
         style=(STATIC / "monitor.css").read_text(encoding="utf-8"),
-        scripts=[path.read_text(encoding="utf-8") for path in (PLOTLY, STATIC / "charts.js")],
+        scripts=[path.read_text(encoding="utf-8") for path in _SCRIPTS],
     )

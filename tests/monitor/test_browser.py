@@ -1,8 +1,10 @@
 """The pages in Chromium. A console error, or a request beyond the server, fails any test."""
 
 import json
+import re
 from contextlib import ExitStack
 
+import polars as pl
 import pytest
 from playwright.sync_api import expect
 
@@ -12,15 +14,57 @@ from rvcast.monitor.server import running
 from rvcast.pipeline.evaluation.plan import Schedule
 from rvcast.pipeline.steps.backtest import backtest
 from rvcast.pipeline.steps.checkpoint import issue
-from tests.support import at, simulated_workspace
+from tests.monitor.looking import CUT_FIGURES, FAINT_TEXT
+from tests.support import at, in_process, simulated_workspace
 
 pytestmark = pytest.mark.slow
 expect.set_options(timeout=30_000)
+
+PHONE = {"viewport": {"width": 360, "height": 740}, "has_touch": True}
+_NIGHT = """simulated = true
+[books.night]
+instruments = ["ES", "NQ"]
+timezone = "America/New_York"
+hours = ["18:00-20:00", "23:00-01:00"]
+positions = "positions.csv"
+[books.other]
+instruments = ["CAC"]
+timezone = "Europe/Paris"
+hours = ["09:00-10:00"]
+"""
+_LONG_NAME = "Global_macro_overlay_for_the_pension_scheme_of_the_northern_railways"
 
 
 @pytest.fixture(scope="module")
 def url(desk):
     with running(desk, port=0) as url:
+        yield url
+
+
+@pytest.fixture(scope="module")
+def night(tmp_path_factory):
+    """An overnight book with closes alone, whose ES is wild and then falls silent."""
+    folder = tmp_path_factory.mktemp("night")
+    held = f"portfolio,instrument,notional\n{_LONG_NAME},ES,9e6\n{_LONG_NAME},NQ,-4e3\n"
+    (folder / "positions.csv").write_text(held)
+    began, silent = (at(f"2025-04-{time}", "America/New_York") for time in ("02 12:00", "08 18:50"))
+    time, es, close = pl.col("ts").dt.epoch("s"), pl.col("instrument") == "ES", pl.col("close")
+    lately = es & (time > began.timestamp())
+    wild = pl.when(lately).then(close * (close / close.filter(lately).first()) ** 4)
+
+    def edit(bars):
+        bars = bars.filter(~(es & (time > silent.timestamp())))
+        blank = dict.fromkeys(("open", "high", "low"), pl.lit(None, pl.Float64))
+        return bars.with_columns(close=wild.otherwise(close), **blank)
+
+    workspace = simulated_workspace(folder, _NIGHT, edit=edit)
+    issue(workspace, "night", at("2025-04-08 19:00", "America/New_York"))
+    return workspace
+
+
+@pytest.fixture(scope="module")
+def night_url(night):
+    with running(night, port=0) as url:
         yield url
 
 
@@ -56,6 +100,11 @@ def visit(browser):
     assert complaints == []
 
 
+def turn_to(page, title):
+    page.get_by_role("link", name=title, exact=True).click()
+    expect(page.locator("[aria-current]")).to_have_text(title)
+
+
 def x_range(page, chart):
     return page.evaluate(f"document.getElementById('{chart}')._fullLayout.xaxis.range")
 
@@ -67,17 +116,18 @@ def shaded_width(page):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"viewport": {"width": 360, "height": 740}, "color_scheme": "dark", "has_touch": True}],
+    [{}, PHONE | {"color_scheme": "dark"}],
     ids=["desktop", "dark phone"],
 )
 def test_every_page_draws_and_fits_the_screen(visit, url, options):
     page = visit(url, **options)
     for (title, _, _), charts in zip(PAGES.values(), (2, 4, 5, 5, 1, 0), strict=True):
-        page.get_by_role("link", name=title, exact=True).click()
-        expect(page.locator("[aria-current]")).to_have_text(title)
+        turn_to(page, title)
         expect(page.locator(".chart:has(.cartesianlayer .trace, .hm)")).to_have_count(charts)
         expect(page.locator("#simulated")).to_be_visible()
         assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+        assert page.evaluate(FAINT_TEXT) == []
+        assert page.evaluate(CUT_FIGURES) == []
 
 
 def test_the_slider_narrows_the_density(visit, url):
@@ -144,6 +194,8 @@ def test_choices_change_the_page_in_place(visit, url):
     page.get_by_label("Live").check()
     page.get_by_label("30m").check()
     expect(page.locator("h1")).to_have_text("Live record of eu: variance over the next 30m")
+    page.get_by_label("Instrument").select_option("DAX")
+    expect(page.locator("h1")).to_contain_text("Live record of DAX in eu")
     page.locator(".misses a").first.click()
     expect(page.locator(".board h2")).to_contain_text("10 Apr 2025")
     page.get_by_label("price", exact=True).check()
@@ -162,6 +214,108 @@ def test_the_risk_page_follows_the_chosen_portfolio_and_horizon(visit, url):
     page.locator("#checkpoint").fill("1")
     expect(page.locator("h2").first).to_contain_text("over the next 30m, as of 10:00 BST")
     expect(page.get_by_label("hedged")).to_be_checked()
+
+
+def test_every_page_shows_and_keeps_the_time_and_the_source(visit, url):
+    page = visit(url, "/?session=2025-04-10&source=live")
+    page.locator("#checkpoint").fill("1")
+    expect(page.locator("#as-of")).to_have_text("10:00 BST")
+    for title, heading, said in (
+        ("Risk", "as of 10:00 BST on Thu 10 Apr 2025", "^$"),
+        ("Model", "The adaptive model for 2025-04-10", "^$"),
+        ("Track record", "Live record of eu", "covers every scored session"),
+        ("Operations", "Newest bars", "shows the present"),
+        ("Books", "Volatility to the close", "shows the present"),
+        ("Today", "as of 10:00 BST on Thu 10 Apr 2025", "^$"),
+    ):
+        turn_to(page, title)
+        expect(page.locator("h1, h2").first).to_contain_text(heading)
+        expect(page.locator("#instead")).to_have_text(re.compile(said))
+        expect(page.locator("#as-of")).to_have_text("10:00 BST")
+        expect(page.get_by_label("Session", exact=True)).to_have_value("2025-04-10")
+        expect(page.get_by_label("Live")).to_be_checked()
+
+
+def test_a_bookmark_of_the_backtest_outlives_a_forecast_in_its_session(visit, own_desk):
+    with running(own_desk, port=0) as url:
+        page = visit(url, "/?session=2025-04-08", may_lose_server=True)
+        page.locator("#checkpoint").fill("1")
+        expect(page.locator("#as-of")).to_have_text("10:00 BST")
+        issue(own_desk, "eu", at("2025-04-08 13:00"))
+        page.reload()
+        expect(page.locator("#as-of")).to_have_text("10:00 BST")
+        expect(page.locator("#origin")).to_have_text("Backtested, not issued live")
+        expect(page.locator("#checkpoint")).to_have_attribute("max", "5")
+        page.locator("#checkpoint").fill("3")
+        expect(page.locator("#origin")).to_have_text("Issued on request")
+        page.get_by_label("Backtested").check()
+        expect(page.locator("#instead")).to_have_text(
+            "The backtest has no forecast at 2025-04-08 13:00 BST. "
+            "This is the last before it, at 12:00 BST."
+        )
+
+
+@pytest.mark.parametrize("path", ["/record", "/risk?horizon=60m"], ids=["miss", "breach"])
+def test_a_link_into_the_backtest_does_not_hide_what_was_issued(visit, url, path):
+    page = visit(url, path)
+    page.locator(".misses a").last.click()
+    expect(page.locator("#origin")).to_have_text("Backtested, not issued live")
+    expect(page.get_by_label("Backtested")).to_be_checked()
+    page.get_by_label("Session", exact=True).fill("2025-04-11")
+    expect(page.locator("h2").first).to_contain_text("as of 12:00 BST on Fri 11 Apr 2025")
+    expect(page.locator("#instead")).to_contain_text("these are the forecasts that were issued")
+
+
+def test_an_overnight_checkpoint_has_its_own_date_in_every_book(visit, night_url):
+    page = visit(night_url, "/?at=2025-04-08 19:00")
+    for title in ("Today", "Risk"):
+        turn_to(page, title)
+        expect(page.locator("h2").first).to_contain_text(
+            "as of 19:00 EDT on Tue 8 Apr 2025, in the session of Wed 9 Apr 2025"
+        )
+        expect(page.locator("#as-of")).to_have_text("Tue 19:00 EDT")
+    page.get_by_label("Book", exact=True).select_option("other")
+    expect(page).to_have_title(re.compile("Risk · other"))
+    page.get_by_label("Book", exact=True).select_option("night")
+    expect(page.locator("#as-of")).to_have_text("Tue 19:00 EDT")
+    expect(page.locator("#latest")).to_have_text("Go to latest")
+
+
+def test_a_phone_shows_whole_figures_beside_a_long_name_and_says_there_are_more(visit, night_url):
+    page = visit(night_url, "/risk", **PHONE)
+    assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+    frame, cells = page.locator(".scroll:has(#portfolios)"), page.locator("#portfolios td")
+    for scrolled, sign, whole in (
+        (0, r"^\d more columns →$", 0),
+        (9999, r"^← \d more columns$", -1),
+    ):
+        frame.evaluate("(frame, left) => frame.scrollTo({ left })", scrolled)
+        expect(frame).to_have_attribute("data-more", re.compile(sign))
+        expect(cells.nth(whole)).not_to_contain_class("cut")
+        assert page.evaluate(CUT_FIGURES) == []
+    assert "more columns" in frame.evaluate("frame => getComputedStyle(frame, '::after').content")
+
+    large, small = page.locator("#contributions td:nth-child(3)").all_inner_texts()
+    assert re.fullmatch(r"\d+,\d{3}", large) and re.fullmatch(r"−?\d\d?", small)
+
+
+def test_a_stale_tag_can_be_read_on_the_deepest_tint(visit, night_url):
+    page = visit(night_url, "/books")
+    expect(page.locator(".chip[style*='--depth: 1.00'] .tag")).to_have_text("stale")
+    for scheme in ("light", "dark"):
+        page.emulate_media(color_scheme=scheme)
+        assert page.evaluate(FAINT_TEXT) == []
+
+
+def test_a_step_that_has_no_open_is_not_drawn_as_the_quietest(visit, night, night_url):
+    page = visit(night_url, "/model")
+    for chart in ("shape", "clock"):
+        drawn = page.evaluate(f"document.getElementById('{chart}').data[0].y")
+        assert [step for step, value in enumerate(drawn) if value is None] == [0, 24]
+    expect(page.locator(".card:has(#clock)")).to_contain_text("the bar to 18:05 and to 23:05")
+    printed = in_process("fit", "--book", "night", "--as-of", "2025-04-09", cwd=night.root).stdout
+    assert "has no opens" in " ".join(printed.split())
+    assert not re.search(r"(18|23):05, [\d.]+ min", printed)
 
 
 def test_the_theme_reaches_the_figures_and_is_remembered(visit, url):

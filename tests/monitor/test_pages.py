@@ -139,7 +139,24 @@ def test_a_backtested_session_says_so_and_has_no_contours(client):
     assert "Backtested, not issued live" in page
     assert len(table(page, "board")) == 3
     assert 'id="density"' not in page
-    assert "Backtested" not in get(client, "/", session="2025-04-10")
+    assert "not issued live" not in get(client, "/", session="2025-04-10")
+
+
+@pytest.mark.parametrize(
+    ("address", "said"),
+    [
+        ("/?at=2025-04-10 12:00", ""),
+        ("/?at=2025-04-10 11:30", "This is the last before it, at 10:00 BST."),
+        ("/risk?at=2025-04-10 07:00", "This is the session's first, at 09:00 BST."),
+        ("/?session=2025-04-08&source=live", "so this is the backtest's forecast."),
+        ("/risk?portfolio=gone", 'no portfolio "gone", so the charts are of "<b>long".'),
+        ("/model?session=2025-04-08", "The nearest is that for 2025-04-10."),
+        ("/model?source=backtest", "A backtest keeps no fits"),
+    ],
+)
+def test_a_page_says_when_it_shows_something_else(client, address, said):
+    instead = words(client.get(address).text, "instead")
+    assert said in instead and bool(instead) == bool(said)
 
 
 def test_a_session_without_forecasts_says_how_to_get_one(client):
@@ -185,6 +202,7 @@ def test_real_prices_are_not_marked_as_simulated(tmp_path, client_of):
         ("/?model=har", "Choose from: adaptive, liouville"),
         ("/?session=yesterday", "is not a date"),
         ("/?at=noon", "is not a date and time"),
+        ("/books?source=paper", "Choose from: live, backtest"),
         ("/?x=pair", "Choose from: FTSE, DAX."),
         ("/risk?horizon=day", "Choose from: rest, 30m, 60m"),
         ("/?chart=volume", "Choose from: variance, price"),
@@ -203,6 +221,7 @@ def test_the_clock_is_in_minutes_of_the_session(client):
     bars = figure(get(client, "/model"), "clock")["data"][0]
     assert len(bars["y"]) == 96
     assert sum(bars["y"]) == pytest.approx(480, rel=1e-4)
+    assert "no opens" not in get(client, "/model")
 
 
 def test_adaptive_comes_first_on_the_model_page(desk, client):

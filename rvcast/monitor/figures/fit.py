@@ -8,8 +8,9 @@ import polars as pl
 from rvcast.monitor.figures import parts
 from rvcast.monitor.figures.parts import Figure
 from rvcast.monitor.figures.style import ACCENT, INK, MUTED, WASH, Colours, translucent
-from rvcast.pipeline.common.arrays import Floats
+from rvcast.pipeline.common.arrays import Flags, Floats
 from rvcast.pipeline.reporting.annualise import session_vol
+from rvcast.pipeline.reporting.first_steps import unseen
 from rvcast.pipeline.workspace.settings import Book
 
 Z90 = NormalDist().inv_cdf(0.95)
@@ -19,13 +20,17 @@ _MOST_ERROR_BARS = 20
 
 
 def expected_shape(book: Book, colours: Colours, shape: pl.DataFrame) -> Figure:
-    """Draw each step's expected and usual volatility, from rows of `adaptive_shape`."""
+    """Draw each step's expected and usual volatility, from rows of `adaptive_shape`.
+
+    They come with their `rho`, which tells the steps in which no move can be seen.
+    """
     traces, times = [], list[str]()
     for name, colour in colours.items():
         own = shape.filter(instrument=name).sort("step")
         times = own["step_time"].to_list() or times
         for column, pen in (("usual", {"dash": "dot", "width": 1}), ("expected", {})):
-            vol = session_vol(own[column] * len(own), book)
+            seen = np.where(unseen_steps(book, own), np.nan, own[column])
+            vol = session_vol(seen * len(own), book)
             hover = {
                 "customdata": times,
                 "hovertemplate": f"to %{{customdata}}: {column} %{{y:.1%}}",
@@ -49,7 +54,8 @@ def intraday_clock(book: Book, colours: Colours, clocks: pl.DataFrame) -> Figure
         times = own["step_time"].to_list()
         hover = {"customdata": times, "hovertemplate": "to %{customdata}: %{y:.1f} minutes"}
         pen = {"shape": "hvh", "width": 1.4}
-        traces.append(parts.line(own["step"] - 0.5, own["minutes"], name, colour, pen, **hover))
+        minutes = np.where(unseen_steps(book, own), np.nan, own["minutes"])
+        traces.append(parts.line(own["step"] - 0.5, minutes, name, colour, pen, **hover))
     return parts.figure(
         traces,
         list(colours),
@@ -57,6 +63,11 @@ def intraday_clock(book: Book, colours: Colours, clocks: pl.DataFrame) -> Figure
         yaxis=parts.axis("minutes of variance per step", rangemode="tozero"),
         shapes=[parts.rule("y", book.bar_minutes, INK)],
     )
+
+
+def unseen_steps(book: Book, clock: pl.DataFrame) -> Flags:
+    """Flag the steps that show no move for want of an open, among one instrument's, in order."""
+    return unseen(clock["rho"].to_list(), clock["step_time"].to_list(), book.bar_minutes)
 
 
 def activity(colours: Colours, rows: pl.DataFrame) -> Figure:

@@ -1,25 +1,32 @@
-"""Model: what the latest fit has learned, for adaptive first and then for the paper's model."""
+"""Model: what a fit has learned, for adaptive first and then for the paper's model."""
 
-from datetime import datetime
+from datetime import date, datetime
 from typing import Any
 
 import numpy as np
 import polars as pl
-from starlette.datastructures import QueryParams
 
-from rvcast.monitor.choices import shown_colours
+from rvcast.monitor.choices import LIVE, shown_colours
 from rvcast.monitor.figures import fit as figures
 from rvcast.monitor.figures.risk import correlation_matrix
 from rvcast.monitor.figures.style import Colours
+from rvcast.monitor.pages.moment import Visit
 from rvcast.monitor.source import BookViews
 from rvcast.pipeline.models.liouville.daily import bound_warning
+from rvcast.pipeline.reporting.first_steps import unseen_remark
 from rvcast.pipeline.reporting.fit_tables import residual_tests
 from rvcast.pipeline.reporting.remarks import narrow_bands
+from rvcast.pipeline.workspace.settings.horizons import REST
 
 
-def build(data: BookViews, query: QueryParams, now: datetime) -> dict[str, Any]:
+def build(visit: Visit) -> dict[str, Any]:
+    """Describe the last fit up to the chosen session, or else the first. By default, the newest."""
+    data, query, moment = visit.data, visit.query, visit.moment
+    day = moment.day if moment and visit.asked.timed else date.max
     fits = data.frame(
-        "FROM fits WHERE book = $1 ORDER BY session_date DESC, fitted_at DESC LIMIT 1"
+        "FROM fits WHERE book = $1 "
+        "ORDER BY session_date > $2, abs(session_date - $2), fitted_at DESC LIMIT 1",
+        day,
     )
     if fits.is_empty():
         return {"fit": None}
@@ -29,7 +36,7 @@ def build(data: BookViews, query: QueryParams, now: datetime) -> dict[str, Any]:
         "shown": shown,
         "narrow": narrow_bands(fit["activity_method"]),
         "adaptive": _adaptive(data, fit["fit_id"], shown),
-        "dependence": _dependence(data),
+        "dependence": _dependence(data, moment.at) if moment and moment.source == LIVE else None,
         **_intraday(data, fit["fit_id"], shown),
         **_daily(data, fit),
     }
@@ -51,8 +58,9 @@ def _adaptive(data: BookViews, fit_id: str, shown: Colours) -> dict[str, Any] | 
         return None
     sizes = _of_fit(data, "driver_sizes", fit_id).select("driver", "moment", "size").rows()
     events = _of_fit(data, "event_weights", fit_id).sort("weight", "name", descending=[True, False])
+    rho = _of_fit(data, "seasonality", fit_id).select("instrument", "step", "rho")
     return {
-        "shape": figures.expected_shape(data.book, shown, shape),
+        "shape": figures.expected_shape(data.book, shown, shape.join(rho, ["instrument", "step"])),
         "series": _in_order(data, _of_fit(data, "adaptive_series", fit_id)),
         # A driver's size is that of its log factor on variance, so volatility gets half.
         "drivers": {(driver, moment): np.expm1(size / 2) for driver, moment, size in sizes},
@@ -61,17 +69,17 @@ def _adaptive(data: BookViews, fit_id: str, shown: Colours) -> dict[str, Any] | 
     }
 
 
-def _dependence(data: BookViews) -> dict[str, Any] | None:
-    """Draw how adaptive's newest forecast ties the instruments' variances to the close."""
-    newest = data.newest_checkpoint()
-    if newest is None or len(data.book.instruments) == 1:
+def _dependence(data: BookViews, at: datetime | None) -> dict[str, Any] | None:
+    """Draw how adaptive's forecast ties the instruments' variances to the close."""
+    if at is None or len(data.book.instruments) == 1:
         return None
     pairs = data.frame(
         "SELECT instrument_a, instrument_b, correlation FROM forecast_pairs "
-        "WHERE book = $1 AND checkpoint = $2 AND model = 'adaptive' AND horizon = 'rest'",
-        newest[1],
+        "WHERE book = $1 AND checkpoint = $2 AND model = 'adaptive' AND horizon = $3",
+        at,
+        REST,
     )
-    return {"at": newest[1], "figure": correlation_matrix(data.book.instruments, pairs)}
+    return {"at": at, "figure": correlation_matrix(data.book.instruments, pairs)}
 
 
 def _intraday(data: BookViews, fit_id: str, shown: Colours) -> dict[str, Any]:
@@ -80,12 +88,18 @@ def _intraday(data: BookViews, fit_id: str, shown: Colours) -> dict[str, Any]:
         "FROM activity WHERE book = $1 "
         "QUALIFY fitted_at = max(fitted_at) OVER (PARTITION BY session_date) ORDER BY session_date"
     )
-    clocks = _of_fit(data, "seasonality", fit_id)
+    clocks = _of_fit(data, "seasonality", fit_id).sort("step")
+    drawn = [clocks.filter(instrument=name) for name in shown]
     busiest = clocks.sort("minutes").group_by("instrument").last()
     return {
         "series": _in_order(data, activity.filter(fit_id=fit_id).join(busiest, on="instrument")),
         "steps": clocks["step"].max(),
         "clock": figures.intraday_clock(data.book, shown, clocks),
+        "unseen": unseen_remark(
+            time
+            for own in drawn
+            for time in own["step_time"].filter(figures.unseen_steps(data.book, own))
+        ),
         "activity": figures.activity(shown, activity),
         "fit_count": activity["session_date"].n_unique(),
     }

@@ -5,11 +5,11 @@ from datetime import date, datetime, timedelta
 from typing import Any
 
 import polars as pl
-from starlette.datastructures import QueryParams
 
 from rvcast.monitor.figures import parts
 from rvcast.monitor.figures.parts import Figure
 from rvcast.monitor.figures.style import ACCENT, WARN
+from rvcast.monitor.pages.moment import Visit
 from rvcast.monitor.source import BookViews
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.market.hours.sessions import Session, checkpoints, next_session, sessions
@@ -19,7 +19,8 @@ _SESSIONS, _ROWS, _FAILURES = 8, 15, 5
 _LOOK_BACK = timedelta(days=_SESSIONS + 4)  # With the weekends among them.
 
 
-def build(data: BookViews, query: QueryParams, now: datetime) -> dict[str, Any]:
+def build(visit: Visit) -> dict[str, Any]:
+    data, now = visit.data, visit.now
     issued, last_bars = _recent_checkpoints(data), data.views.last_bars()
     # The forecast for the open is made beforehand, and in a replay no time passes.
     # One that a catch-up issued says how long the outage was, and nothing of the latency.

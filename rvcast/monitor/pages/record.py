@@ -1,13 +1,12 @@
 """Track record: how the forecasts scored, live or in the backtest, never both at once."""
 
-from datetime import datetime
 from typing import Any
 
 import polars as pl
-from starlette.datastructures import QueryParams
 
-from rvcast.monitor.choices import MODELS, SOURCES, one_of
+from rvcast.monitor.choices import MODELS, one_of
 from rvcast.monitor.figures import record as figures
+from rvcast.monitor.pages.moment import Visit
 from rvcast.monitor.source import BookViews
 from rvcast.pipeline.evaluation.risk_scores import summarise_risk
 from rvcast.pipeline.evaluation.scores import fewest_sessions
@@ -43,14 +42,13 @@ _CHOSEN = (
 )
 
 
-def build(data: BookViews, query: QueryParams, now: datetime) -> dict[str, Any]:
+def build(visit: Visit) -> dict[str, Any]:
+    data, query = visit.data, visit.query
     horizons = data.book.scored_horizons
     horizon = one_of(query.get("horizon"), "horizon", horizons)
     if instrument := query.get("instrument", ""):
         one_of(instrument, "instrument", data.book.series)
-    if source := query.get("source", ""):
-        one_of(source, "source", SOURCES)
-    else:
+    if (source := visit.asked.source) is None:
         source = found["source"] if (found := standing(data, "adaptive")) else "backtest"
     asked = one_of(query.get("reference"), "model", WITH_BASELINES, REFERENCE)
     return {
@@ -113,6 +111,7 @@ def record(
     return {
         "source": source,
         "horizon": horizon,
+        "instrument": instrument,
         "backtest": next(iter(runs), None),
         "sessions": sessions_scored(days.to_list(), left_out if runs else left_out.clear()),
         "left_out": describe_left_out(left_out) if noted else [],

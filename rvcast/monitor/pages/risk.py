@@ -4,11 +4,10 @@ from datetime import datetime
 from typing import Any
 
 import polars as pl
-from starlette.datastructures import QueryParams
 
-from rvcast.monitor.choices import one_of, shown_colours
+from rvcast.monitor.choices import LIVE, one_of, shown_colours
 from rvcast.monitor.figures import risk as figures
-from rvcast.monitor.pages.moment import chosen_moment
+from rvcast.monitor.pages.moment import Visit
 from rvcast.monitor.pages.prices import price_cones
 from rvcast.monitor.pages.record import risk_record
 from rvcast.monitor.source import BookViews
@@ -21,28 +20,18 @@ Row = dict[str, Any]
 _BREACHES = 10
 
 
-def build(data: BookViews, query: QueryParams, now: datetime) -> dict[str, Any]:
+def build(visit: Visit) -> dict[str, Any]:
+    data, query, moment = visit.data, visit.query, visit.moment
     book, shown = data.book, shown_colours(query, data)
     horizons = book.scored_horizons
     horizon = one_of(query.get("horizon"), "horizon", horizons)
-    moment = chosen_moment(data, query)
-    page: dict[str, Any] = {
-        "moment": moment,
-        "shown": shown,
-        "horizon": horizon,
-        "horizons": horizons,
-    }
+    page: dict[str, Any] = {"shown": shown, "horizon": horizon, "horizons": horizons}
     if moment is None or (session := moment.session) is None:
         return page
 
-    times = data.frame(
-        "SELECT DISTINCT checkpoint FROM forecast_prices WHERE book = $1 AND session_date = $2",
-        moment.day,
-    )
-    issued = not (times.is_empty() or moment.backtested)
+    issued = moment.source == LIVE
     rows = data.of_session("portfolio_risk" if issued else "backtest_risk", moment.day)
     overnight, rows = rows.filter(horizon=OPEN), rows.filter(horizon=horizon)
-    page["moment"] = moment = moment.among((times if issued else rows)["checkpoint"])
     if (at := moment.at) is not None:
         page |= _portfolios(data, session, rows, at, query.get("portfolio")) | {"issued": issued}
         losses = overnight.filter(checkpoint=at).select("portfolio", -pl.col("q01")).rows()

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from starlette.datastructures import QueryParams
 
-from rvcast.monitor.choices import MODELS, one_of, shown_colours
+from rvcast.monitor.choices import LIVE, MODELS, one_of, shown_colours
 from rvcast.monitor.figures.fan import variance_fan
 from rvcast.monitor.pages.density import joint_density
-from rvcast.monitor.pages.moment import chosen_moment
+from rvcast.monitor.pages.moment import FORECASTS, Visit
 from rvcast.monitor.pages.prices import price_cones
 from rvcast.monitor.pages.record import standing
 from rvcast.monitor.source import BookViews
@@ -21,36 +20,32 @@ from rvcast.pipeline.reporting.remarks import WIDE_BANDS, narrow_bands
 from rvcast.pipeline.workspace.settings.horizons import DAY, REST
 
 CHARTS = ("variance", "price")
-_FORECASTS = "FROM {view} WHERE book = $1 AND session_date = $2 AND model = $3"
 
 
-def build(data: BookViews, query: QueryParams, now: datetime) -> dict[str, Any]:
+def build(visit: Visit) -> dict[str, Any]:
+    data, query, moment = visit.data, visit.query, visit.moment
     book, shown = data.book, shown_colours(query, data)
     model = one_of(query.get("model"), "model", MODELS, book.primary_model)
     chart = one_of(query.get("chart"), "chart", CHARTS)
-    moment = chosen_moment(data, query)
-    page: dict[str, Any] = {"moment": moment, "model": model, "shown": shown, "chart": chart}
+    page: dict[str, Any] = {"model": model, "shown": shown, "chart": chart}
     if moment is None or (session := moment.session) is None:
         return page
 
-    rows = data.frame(_FORECASTS.format(view="forecasts"), moment.day, model)
-    if rows.is_empty() or moment.backtested:
-        rows = data.frame(_FORECASTS.format(view="backtest_forecasts"), moment.day, model)
-    rows = rows.filter(pl.col("instrument").is_in(book.series))
-    moment = moment.among(rows["checkpoint"])
+    rows = data.of_session(FORECASTS[moment.source], moment.day)
+    rows = rows.filter(pl.col("instrument").is_in(book.series), model=model)
     paths, events = data.of_session("rv_path", moment.day), data.events_during(session)
-    page |= {"moment": moment, "events": data.events(moment.day).to_dicts()}
-    if (at := moment.at) is None:
-        fan = None if paths.is_empty() else variance_fan(book, session, shown, paths, rows)
+    page["events"] = data.events(moment.day).to_dicts()
+    if (at := moment.at) is None or (current := rows.filter(checkpoint=at)).is_empty():
+        fan = None if paths.is_empty() else variance_fan(book, session, shown, paths, rows.clear())
         return page | {"accumulation": fan}
 
-    current, record = rows.filter(checkpoint=at), standing(data, model)
-    issued = current["origin"][0] != "backtest"
+    issued, record = moment.source == LIVE, standing(data, model)
     curve = _curve(data, session, current) if issued else None
     narrow = narrow_bands(_method(data, current)) if model == "liouville" else None
     page |= _board(data, rows, at) | {
         "standing": record if record and record["sessions"] >= FEWEST_SESSIONS else None,
         "narrow": narrow,
+        "doubts": data.doubts(at).sentences if issued else [],
         "wide": WIDE_BANDS if model == "liouville" and not narrow else "",
         "origin": current["origin"][0],
         "late": "late" in current["status"],

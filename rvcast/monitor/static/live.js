@@ -87,6 +87,7 @@ async function load() {
     for (const part of [".bar", "main"]) {
       patch(document.querySelector(part), page.querySelector(part), asked === choices);
     }
+    markTables();
     await drawCharts();
   } while (asked !== choices);
 }
@@ -126,9 +127,9 @@ function choose(changes) {
 function slide(position) {
   const slider = byId("checkpoint");
   const times = JSON.parse(slider.dataset.times);
-  // At its right end, the slider follows each new checkpoint.
-  if (position < times.length - 1) return choose({ at: times[position], session: slider.dataset.session });
-  return choose({ at: "", session: slider.dataset.newest ? "" : slider.dataset.session });
+  // On the newest checkpoint, at its right end, the slider follows each new one.
+  const follows = position === times.length - 1 && times[position] === slider.dataset.latest;
+  return choose(follows ? { at: "", session: "" } : { at: times[position], session: slider.dataset.session });
 }
 
 let replaying = null;
@@ -155,7 +156,7 @@ document.addEventListener("input", ({ target }) => {
     stopReplay();
     slide(Number(value));
   } else if (name === "book") {
-    location.search = new URLSearchParams({ book: value });
+    location.assign(target.selectedOptions[0].dataset.address);
   } else if (name === "show") {
     choose({ show: [...document.querySelectorAll("[name=show]:checked")].map((box) => box.value) });
   } else if (name === "session") {
