@@ -1,4 +1,4 @@
-"""The horizons past the close on the real books, as the rows of the table in docs/ahead.md.
+"""The horizons past the close on the real books, as the rows of a table in docs/accuracy.md.
 
 python -m benchmarks.ahead [BOOK ...]
 """

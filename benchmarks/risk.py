@@ -1,4 +1,4 @@
-"""The risk of standard portfolios on the real books, as the rows of the tables in docs/risk.md."""
+"""The risk of standard portfolios on the real books, as the rows of tables in docs/accuracy.md."""
 
 import sys
 import warnings

@@ -13,7 +13,7 @@ from hatchling.builders.wheel import WheelBuilder
 from rvcast.pipeline.workspace.settings import load_settings
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("pipeline/*/*.md")]
 
 
 @pytest.mark.slow
@@ -51,7 +51,7 @@ def test_a_wheel_holds_all_that_the_commands_need(tmp_path):
     assert "latest_forecasts" in python("-m", "rvcast", "sql", "SHOW TABLES")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_the_manuals_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", page.read_text()):
         linked = page.parent / target if target else page
@@ -59,6 +59,20 @@ def test_the_manuals_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_pages_that_the_source_names_exist():
+    folders = ["benchmarks", "data", "examples", "flows", "pipeline", "rvcast", "sql"]
+    files = [f for folder in folders for f in (ROOT / folder).rglob("*.*")]
+    text = "".join(f.read_text() for f in files if f.suffix in (".py", ".toml", ".sql", ".html"))
+    named = set(re.findall(r"docs/[\w-]+\.md", text))
+    assert named and not [name for name in named if not (ROOT / name).exists()]
+
+
+def test_the_index_lists_every_page():
+    index = (ROOT / "docs" / "README.md").read_text()
+    pages = {page.name for page in ROOT.glob("docs/*.md")}
+    assert pages - set(re.findall(r"\(([\w-]+\.md)", index)) == {"README.md"}
 
 
 def test_the_manuals_books_are_valid(tmp_path):

@@ -137,7 +137,7 @@ def log_of(path: Path) -> Path:
 
 @dataclass(frozen=True)
 class StoreFiles:
-    """The paths of the store of the workspace at `root`. docs/store.md says what each is for."""
+    """The paths of the store of the workspace at `root`. The package says what each is for."""
 
     root: Path
 

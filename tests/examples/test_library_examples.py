@@ -30,9 +30,10 @@ def test_the_library_pages_examples_run(workspace, monkeypatch):
     assert all(name in page("library.md") + page("notebook.md") for name in rvcast.__all__)
 
 
-def test_the_theory_page_names_tests_that_call_its_functions():
+def test_the_map_of_the_paper_names_tests_that_call_its_functions():
     tests = "".join(f.read_text(encoding="utf-8") for f in ROOT.glob("tests/liouville/*.py"))
-    rows = re.findall(r"^\|.*\|.*\|(.*)\| (`.*`) \|$", page("theory.md"), re.MULTILINE)
+    paper = (ROOT / "pipeline" / "liouville" / "README.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\|.*\|.*\|(.*)\| (`.*`) \|$", paper, re.MULTILINE)
     assert len(rows) > 20
     for functions, named in rows:
         bodies = "".join(

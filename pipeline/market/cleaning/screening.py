@@ -1,6 +1,6 @@
 """Bad ticks and other doubtful bars, judged only from what was known at the time.
 
-docs/data.md states the rules. Each decision records when it could first have been made, so one
+docs/data.md lists the findings. Each decision records when it could first have been made, so one
 grid serves every checkpoint of its session without look-ahead.
 """
 

@@ -1,4 +1,10 @@
-"""The constants of `adaptive`, by the stage of the model that uses them."""
+"""The constants of `adaptive`, by the stage of the model that uses them.
+
+These were tried too, and gained 0.2% or less on average: down-weighting old sessions in the
+regression, a robust loss, slopes for each instrument, shrinking the slopes by their out-of-fold
+fit, letting an event's effect depend on the day's pace, and inputs for past jumps, for the
+steadiness of today's pace and for its product with the year's level.
+"""
 
 from dataclasses import dataclass
 

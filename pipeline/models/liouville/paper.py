@@ -1,4 +1,10 @@
-"""`liouville`: the model of section 4.1 of the paper."""
+"""`liouville`: the model of section 4.1 of the paper.
+
+The daily model is fitted to the sessions that count for 80% of the instruments whose history has
+begun. Other sessions serve only as lags, in which an absent instrument is taken to have moved as
+the others did. An instrument whose feed lags keeps its own clock. A short or long session gets the
+share of m and of the day's variance that its steps have in rho.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property

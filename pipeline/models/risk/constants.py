@@ -1,7 +1,7 @@
 """The modelling constants of risk, and why each has its value.
 
 Those said to be chosen were chosen on the books `nse`, `us` and `panel`, and those of spreads on
-`expiries` and `nq`. `benchmarks/risk.py` measures the result: see docs/risk.md.
+`expiries` and `nq`. `benchmarks/risk.py` measures the result: see docs/accuracy.md.
 """
 
 from dataclasses import dataclass

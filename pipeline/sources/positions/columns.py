@@ -62,7 +62,7 @@ def choose_columns(section: PositionsSection, notes: list[str]) -> Columns:
         ]
         notes.append(
             f"{section.where}: these columns are not read: {first_few(names, 30)}. If one bears "
-            "on a size or a side, give it a heading that docs/positions.md lists."
+            "on a size or a side, give it a heading that docs/risk.md lists."
         )
     return chosen
 

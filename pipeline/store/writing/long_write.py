@@ -4,6 +4,10 @@ DuckDB lets one process at a time open a file for writing. So a long write works
 store, and writes its Parquet parts from there. Only then does it take the write lock, to repeat on
 the copy what others have written meanwhile, and to rename the copy into the store's place. Until
 that rename the store is untouched, so a failure or a kill loses the long write and nothing else.
+
+The result is as if the other writes had come after it. Their rows win where both changed a key,
+their imports have the higher numbers, and the sessions that both touched are derived again. Long
+writes run one at a time, and a checked second copy becomes the backup at the same rename.
 """
 
 import shutil

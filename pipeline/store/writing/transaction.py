@@ -1,4 +1,14 @@
-"""A use case opens the store in one of these ways: to write, to write at length, or to read."""
+"""A use case opens the store in one of these ways: to write, to write at length, or to read.
+
+- `snapshot` reads the published tables as of one write, and holds up nobody.
+- `transaction` is for a write of a fraction of a second. A checkpoint and its bars are `urgent`,
+  and go ahead of every waiting writer in any process.
+- `long_transaction` is for an undo, a backtest's results or a large import: over 1 MB of files,
+  100,000 bars from a feed, or 500 days of grid. Others wait a moment at its start and its end.
+
+Two things hold the lock for as long as they take: rebuilding a grid after a change of
+configuration, and the first publish after an upgrade that changes the format.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

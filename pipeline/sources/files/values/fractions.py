@@ -2,6 +2,8 @@
 
     110'16, 110-16, 110 16/32       110 and 16 thirty-seconds
     110'165, 110-16+, 110'16.5      110 and 16.5 thirty-seconds
+    110'162, 110'167                16¼ and 16¾, as CME writes them; but that digit counts eighths
+                                    in a file that also has + or a third digit 4
     450'2, 450-2, 450 1/4           450 and 2 eighths
 
 The Swiss write 110'160 for 110160, so the cells as a whole must show which is meant.
