@@ -49,6 +49,8 @@ def read_download(
 
     A lone file is streamed, so take each file's bars once, and before the next file.
     """
+    if not paths:
+        return
     with naming(paths[0].name):
         several = len(paths) > 1 or holds_several(paths[0])
     if several:
