@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from typing import Literal
 
 import polars as pl
@@ -183,7 +183,8 @@ class Batch:
         """Fill in the outcomes that are already known, as for a checkpoint of the past."""
         due: dict[str, Due] = {}
         for request in sorted(requests, key=lambda request: request.checkpoint):
-            since = due[request.book].since if request.book in due else request.checkpoint
+            after = request.checkpoint + timedelta(seconds=1)
+            since = due[request.book].since if request.book in due else after
             due[request.book] = Due(self._workspace.book(request.book), since, request.session.date)
         if not due or not fill_outcomes(store, due):
             return {}

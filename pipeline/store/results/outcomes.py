@@ -28,6 +28,7 @@ _OF_PRICES = ("actual_prices", "actual_returns", "actual_variances")
 _SERIES = pl.concat_str("book", "instrument", separator="\n").alias("instrument")
 _LONGEST_HORIZON = timedelta(days=200)
 _LONGEST_NIGHT = timedelta(days=60)
+_FEW_CELLS = 200_000  # Portfolios' rows times series.
 
 
 class Due(NamedTuple):
@@ -128,10 +129,10 @@ def _fill_portfolios(
 
     located = instruments.select(*_KEY, "instrument", "series", "start", "horizon_end")
     legs = legs.join(located, [*_KEY, "instrument"], maintain_order="left")
-    fresh = pl.concat(
-        _followed(store, prices, own, due[str(name)].book)
-        for (name, _), own in legs.partition_by("book", "horizon", as_dict=True).items()
-    )
+    # A checkpoint's few rows are followed for all books at once, and a long history book by book.
+    few = legs["row_id"].n_unique() * legs["series"].n_unique() <= _FEW_CELLS
+    parts = legs.partition_by("horizon" if few else ["book", "horizon"])
+    fresh = pl.concat(_followed(store, prices, part, due) for part in parts)
     _update(
         store,
         "portfolios",
@@ -141,15 +142,15 @@ def _fill_portfolios(
 
 
 def _followed(
-    store: Store, prices: ContinuousSeries, legs: pl.DataFrame, book: Book
+    store: Store, prices: ContinuousSeries, legs: pl.DataFrame, due: Mapping[str, Due]
 ) -> pl.DataFrame:
-    """Give the new outcomes of one book's portfolios over one horizon, from a row for each leg."""
+    """Give the new outcomes of portfolios over one horizon, from a row for each leg."""
     from rvcast.pipeline.evaluation.risk_outcomes import OUTCOMES, profits
     from rvcast.pipeline.models.risk.expiries import ContractBars
 
     rows = legs.unique("row_id", keep="first", maintain_order=True)
     row = legs["row_id"].rle_id().to_numpy()
-    named = legs.select(pl.concat_str("instrument", "contract", separator="\n", ignore_nulls=True))
+    named = legs.select(pl.concat_str("series", "contract", separator="\n", ignore_nulls=True))
     _, firsts, column = np.unique(
         named.to_series().to_numpy(), return_index=True, return_inverse=True
     )
@@ -159,9 +160,9 @@ def _followed(
 
     expiries = legs.with_columns(row=row, column=column).drop_nulls("contract")
     bars: dict[str, ContractBars] = {}
-    for name in expiries["instrument"].unique():
+    for book, name in expiries["book", "instrument"].unique().rows():
         span = min(expiries["checkpoint"]), max(expiries["horizon_end"])
-        bars[name] = ContractBars(book, read_bars(store, {name: ([name], *span)})[name])
+        bars[name] = ContractBars(due[book].book, read_bars(store, {name: ([name], *span)})[name])
     of_rows = expiries.with_columns(pl.col("checkpoint").dt.epoch("us")).rows_by_key(
         "row", named=True
     )
