@@ -1,15 +1,13 @@
-"""Variances as annualised volatilities, by trading time, or by calendar time past the close.
-
-The view `latest_forecasts` has the same formula in SQL, and a test holds the two together.
-"""
+"""Variances as annualised volatilities, by trading time, or by calendar time past the close."""
 
 from typing import TypeVar
 
 import polars as pl
 
 from rvcast.pipeline.common.arrays import Floats
+from rvcast.pipeline.store.files import query_text
 from rvcast.pipeline.workspace.settings import Book
-from rvcast.pipeline.workspace.settings.horizons import DAY, PAST_CLOSE
+from rvcast.pipeline.workspace.settings.horizons import PAST_CLOSE
 
 Variance = TypeVar("Variance", float, Floats, pl.Series, pl.Expr)
 
@@ -26,13 +24,8 @@ def session_vol(variance: Variance, book: Book) -> Variance:
 
 
 def horizons_per_year() -> pl.Expr:
-    """How many times a year holds the horizon of a row of `forecasts`.
-
-    Each row has its own `steps_per_year`, so this holds through a change of the book's hours. That
-    of a horizon past the close is set so that this is 365 days over the horizon's length.
-    """
-    first_step = pl.when(pl.col("horizon") == DAY).then(0).otherwise("seen_steps")
-    return pl.col("steps_per_year") / (pl.col("last_step") - first_step)
+    """How many times a year holds the horizon of a row of `forecasts`, by the views' own SQL."""
+    return pl.sql_expr(query_text("horizons_per_year"))
 
 
 def forecast_vol(column: str) -> pl.Expr:

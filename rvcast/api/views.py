@@ -11,6 +11,7 @@ from rvcast.pipeline.market.measures.definitions import book_columns, by_hours
 from rvcast.pipeline.models.constants.inputs import DRIVERS
 from rvcast.pipeline.models.outputs.forecast_rows import QUANTILES
 from rvcast.pipeline.models.risk.labels import Labels
+from rvcast.pipeline.reporting.annualise import forecast_vol
 from rvcast.pipeline.workspace.settings import Book
 
 NAME = "notebook"
@@ -78,6 +79,9 @@ def forecasts(rows: pl.DataFrame, book: Book, fit_id: pl.Expr, origin: str) -> p
         *("book", "session_date", "checkpoint", "model", "instrument", "horizon", "accrued"),
         *("mean", "sd", *QUANTILES, "actual", "status", "issued_at", "fit_id", "horizon_end"),
         *("seen_steps", "last_step", "steps_per_year", "origin", "estimated", "estimated_steps"),
+        annualised_vol=forecast_vol("mean"),
+        **{f"annualised_vol_{name}": forecast_vol(name) for name in ("q05", "q95", "actual")},
+        expected_move=pl.col("mean").sqrt(),
     ).sort("checkpoint", maintain_order=True)
 
 

@@ -16,7 +16,6 @@ from rvcast.pipeline.common.errors import ConfigError
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.market.cleaning.doubts import Doubts
 from rvcast.pipeline.market.hours.sessions import Session, session_on
-from rvcast.pipeline.reporting.annualise import forecast_vol
 from rvcast.pipeline.serving.configuration import in_force
 from rvcast.pipeline.steps.replay import workspace_now
 from rvcast.pipeline.store.files import query_text
@@ -89,7 +88,7 @@ class Views:
         """Read the newest forecasts of each book's primary model, with their annualised `vol`."""
         primary = {name: book.primary_model for name, book in self.workspace.settings.books.items()}
         wanted = pl.col("model") == pl.col("book").replace_strict(primary, default=None)
-        return self.at_newest("forecasts").filter(wanted).with_columns(vol=forecast_vol("mean"))
+        return self.at_newest("forecasts").filter(wanted).rename({"annualised_vol": "vol"})
 
     def last_bars(self) -> dict[tuple[str, str], datetime]:
         """The end of the last step that bars have reached, by book and instrument."""

@@ -7,10 +7,10 @@ SELECT
     book,
     instrument,
     timezone(books.timezone, checkpoint) AS local_time,
-    round(100 * sqrt(mean * sessions_per_year), 1) AS vol,
-    round(100 * sqrt(q05 * sessions_per_year), 1) AS vol_low,
-    round(100 * sqrt(q95 * sessions_per_year), 1) AS vol_high,
-    round(100 * sqrt(actual * sessions_per_year), 1) AS vol_actual
+    round(100 * annualised_vol, 1) AS vol,
+    round(100 * annualised_vol_q05, 1) AS vol_low,
+    round(100 * annualised_vol_q95, 1) AS vol_high,
+    round(100 * annualised_vol_actual, 1) AS vol_actual
 FROM forecasts
 JOIN today USING (book, session_date, model)
 JOIN books USING (book)

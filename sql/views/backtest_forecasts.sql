@@ -1,6 +1,2 @@
 -- As forecasts, for the latest backtest of each book.
-SELECT
-    book, session_date, checkpoint, model, instrument, horizon, accrued, mean, sd,
-    q01, q05, q10, q25, q50, q75, q90, q95, q99, actual, status, issued_at, fit_id,
-    horizon_end, seen_steps, last_step, steps_per_year, origin, estimated, estimated_steps
-FROM stored.backtest_forecasts
+FROM stored.annualised_backtest_forecasts

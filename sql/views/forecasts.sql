@@ -1,6 +1,2 @@
 -- One row per book, checkpoint, model, instrument or spread, and horizon.
-SELECT
-    book, session_date, checkpoint, model, instrument, horizon, accrued, mean, sd,
-    q01, q05, q10, q25, q50, q75, q90, q95, q99, actual, status, issued_at, fit_id,
-    horizon_end, seen_steps, last_step, steps_per_year, origin, estimated, estimated_steps
-FROM stored.forecasts
+FROM stored.annualised_forecasts

@@ -12,8 +12,9 @@ import rvcast
 from rvcast.pipeline.steps.backtest import Schedule, backtest
 from rvcast.pipeline.steps.checkpoint import issue
 from rvcast.pipeline.steps.ingest.load import ingest_bars
+from rvcast.pipeline.store.files import sql_folder
 from rvcast.pipeline.workspace.folder import Workspace
-from tests.support import EU, at, empty_workspace, real_file
+from tests.support import EU, at, empty_workspace, query, real_file
 
 OWN_TO_EACH = ("book", "fit_id", "issued_at", "fitted_at", "origin")
 KEYS = (
@@ -26,9 +27,8 @@ def assert_is_view(frame, workspace, view, lacks=()):
     with rvcast.connect(workspace.root) as views:
         stored = views.sql(f"FROM {view}").pl()
     assert len(stored) > 0
-    assert set(stored.columns) - set(frame.columns) == set(lacks)
-    assert lacks or frame.columns == stored.columns
-    shared = [name for name in stored.columns if name in frame and name not in OWN_TO_EACH]
+    assert frame.columns == stored.drop(lacks).columns
+    shared = [name for name in frame.columns if name not in OWN_TO_EACH]
     ours, theirs = (
         rows.select(shared).sort(key for key in KEYS if key in shared) for rows in (frame, stored)
     )
@@ -91,6 +91,24 @@ def test_a_backtest_is_the_stored_one(desk, result):
     assert_is_view(result.scores, desk, "scores")
     assert_is_view(result.risk, desk, "backtest_risk")
     assert_is_view(result.risk_scores, desk, "risk_scores")
+
+
+@pytest.mark.parametrize("view", ["backtest_forecasts", "forecasts"])
+def test_the_quarters_query_gives_each_sessions_annualised_volatility(desk, view):
+    example = (sql_folder() / "examples" / "quarter_of_volatility.sql").read_text()
+    rows = query(desk, example.replace("FROM backtest_forecasts", f"FROM {view}"))
+    # The backtest's first forecast is at the open, and the one that was issued is at noon.
+    seen, sessions = (0, 24) if view == "backtest_forecasts" else (36, 1)
+    came = query(
+        desk,
+        "SELECT instrument, session_date, 100 * sqrt(252 * 96 * avg(log_return ^ 2)) AS vol "
+        "FROM rv_path WHERE step > ? GROUP BY instrument, session_date",
+        [seen],
+    )
+    assert len(rows) == 3 * sessions
+    expected = rows.join(came, ["instrument", "session_date"], maintain_order="left")["vol_right"]
+    np.testing.assert_allclose(rows["vol_actual"], expected, atol=0.051)
+    assert (np.diff(rows["vol_low", "vol", "vol_high"].to_numpy()) > 0).all()
 
 
 def test_a_connection_only_reads_and_sees_later_writes(workspace):

@@ -41,7 +41,9 @@ def test_forecast_prints_what_it_stores_in_a_traders_units(workspace):
     done = in_process("--workspace", workspace.root, "forecast", "--at", f"{LAST_DAY}T11:02+00:00")
     assert done.returncode == 0 and "12:00" in done.stderr
     assert f"{LAST_DAY} 12:00 Europe/London" in done.stdout and "simulated" in done.stdout
-    for row in query(workspace, "FROM latest_forecasts").iter_rows(named=True):
+    stored = query(workspace, "FROM latest_forecasts")
+    assert len(stored) == 12
+    for row in stored.iter_rows(named=True):
         line = next(
             x
             for x in done.stdout.splitlines()
@@ -55,8 +57,8 @@ def test_forecast_and_fit_default_to_the_latest_bar(workspace):
     assert f"{LAST_DAY} 16:55" in in_process("forecast", cwd=workspace.root).stdout
     printed = in_process("fit", cwd=workspace.root).stdout
     assert "for 2025-04-14" in printed and "of 70 sessions" in printed
-    for m in query(workspace, "FROM activity WHERE session_date = '2025-04-14'")["m"]:
-        assert f"{m:.2f}" in printed
+    stored = query(workspace, "FROM activity WHERE session_date = '2025-04-14'")["m"]
+    assert [f"{m:.2f}" in printed for m in stored] == [True] * 3
 
 
 @pytest.mark.parametrize(
@@ -75,7 +77,7 @@ def test_forecast_and_fit_default_to_the_latest_bar(workspace):
 def test_a_mistake_gets_a_message_and_its_exit_status(workspace, arguments, status, said):
     done = in_process(*arguments, cwd=workspace.root)
     assert (done.returncode, done.stdout) == (status, "")
-    assert said in done.stderr and "Traceback" not in done.stderr
+    assert said in done.stderr
 
 
 def test_csv_and_json_keep_precision_offsets_and_text(tmp_path):

@@ -40,7 +40,7 @@ _STATE_FILE = "catalogue.json"
 @cache
 def sql_key() -> str:
     """Digest the SQL that defines the tables and the views."""
-    digest = hashlib.sha256(query_text("stored_table").encode())
+    digest = hashlib.sha256((query_text("stored_table") + _annualised("")).encode())
     for folder in ("migrations", "views"):
         for path in sorted((sql_folder() / folder).iterdir()):
             digest.update(path.read_bytes())
@@ -110,12 +110,19 @@ def _has_views(path: Path, *_signature: int) -> bool:
 def _create_views(connection: Connection, tables: list[PublishedTable]) -> None:
     for table in tables:
         connection.execute(f"CREATE VIEW stored.{table.name} AS\n{_stored_table(table)}")
+    for name in ("forecasts", "newest_forecasts", "backtest_forecasts", "baseline_forecasts"):
+        connection.execute(f"CREATE VIEW stored.annualised_{name} AS\n{_annualised(name)}")
     for path in sorted((sql_folder() / "views").glob("*.sql")):
         query = path.read_text(encoding="utf-8")
         grain = query.partition("\n")[0].removeprefix("-- ")
         connection.execute(f"CREATE VIEW {path.stem} AS\n{query}")
         connection.execute(f"COMMENT ON VIEW {path.stem} IS {literal(grain)}")
     _comment_columns(connection)
+
+
+def _annualised(table: str) -> str:
+    per_year = query_text("horizons_per_year")
+    return query_text("annualised_forecasts").format(table=table, horizons_per_year=per_year)
 
 
 def _stored_table(table: PublishedTable) -> str:
