@@ -45,8 +45,8 @@ def spoilt(files: StoreFiles, wanted: Mapping[Path, str], *, all_again: bool = F
     A file that has not been written to since all were last found right is not read. A failing disk
     changes bytes without a write, so `all_again` reads them all.
     """
-    path, began = files.state / "checked.json", time.time_ns()
-    checked = read_state(path)
+    state_file, began = files.state / "checked.json", time.time_ns()
+    checked = read_state(state_file)
     since = checked if isinstance(checked, int) and checked < began and not all_again else 0
     wrong, read = [], 0
     for path, crc in wanted.items():
@@ -57,7 +57,7 @@ def spoilt(files: StoreFiles, wanted: Mapping[Path, str], *, all_again: bool = F
                 wrong.append(path)
     with suppress(OSError, StoreError):  # Without the state file, files are only read more often.
         if wrong:
-            path.unlink(missing_ok=True)
+            state_file.unlink(missing_ok=True)
         elif read > _BYTES_WORTH_A_NOTE:
-            write_state(path, began - _COARSEST_CLOCK)
+            write_state(state_file, began - _COARSEST_CLOCK)
     return wrong
