@@ -125,7 +125,8 @@ class Forecast(Result):
         """The rows of `forecast_prices`: each price's range by horizon, and its outcome."""
         labels, key = self._risk.labels, ["horizon", "instrument"]
         outcomes = views.price_outcomes(price_outcomes(self._series, labels, self._seen), labels)
-        return views.of_checkpoint(self._risk.prices().join(outcomes, key, maintain_order="left"))
+        rows = self._risk.prices().join(outcomes, key, maintain_order="left")
+        return views.of_checkpoint(rows, "actual_variance")
 
     def risk(
         self,

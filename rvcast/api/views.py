@@ -23,10 +23,10 @@ _OF_WORST = ("worst_q01", "worst_q05", "actual_worst")
 _OF_CURVES = (_BOOK, "session_date", "checkpoint", "instrument")
 
 
-def of_checkpoint(rows: pl.DataFrame) -> pl.DataFrame:
-    """Put the column `book` before those of a checkpoint's risk, and `origin` after them."""
-    last = ("horizon_end", "status")
-    return rows.select(_BOOK, pl.exclude(last), *last, origin=pl.lit("manual"))
+def of_checkpoint(rows: pl.DataFrame, *last: str) -> pl.DataFrame:
+    """Put `book` before the columns of a checkpoint's risk, and `origin` and `last` after them."""
+    ends, origin = ("horizon_end", "status"), pl.lit("manual").alias("origin")
+    return rows.select(_BOOK, pl.exclude(*ends, *last), *ends, origin, *last)
 
 
 def daily_rv(rows: pl.DataFrame) -> pl.DataFrame:
@@ -66,7 +66,7 @@ def portfolio_risk(rows: pl.DataFrame) -> pl.DataFrame:
     first = ["session_date", "checkpoint", "portfolio", "horizon", "variance"]
     first += ["q01", "q05", "q95", "q99", "shortfall", "actual"]
     last = [*_OF_WORST, "actual_variance", "currency", "positions", "notes"]
-    return of_checkpoint(rows.select(*first, pl.exclude(*first, *last))).hstack(rows[last])
+    return of_checkpoint(rows.select(*first, pl.exclude(first)), *last)
 
 
 def forecasts(rows: pl.DataFrame, book: Book, fit_id: pl.Expr, origin: str) -> pl.DataFrame:
