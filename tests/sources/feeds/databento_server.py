@@ -39,7 +39,7 @@ def nanoseconds(at):
     return 1000 * clock.micros(at)
 
 
-class Market:
+class SimulatedBars:
     """One-minute bars, around the clock, for the `days` before `now` and a day after it.
 
     Each root rolls ten days before `now` to a contract that is dearer by 2%. Every hour has a block
@@ -224,7 +224,7 @@ class StandIns:
 
     def __init__(self, folder, days):
         _write_certificate(certificate := folder / "loopback.pem")
-        self.market = Market(clock.now(), days)
+        self.market = SimulatedBars(clock.now(), days)
         self.history, self.live = HistoryGateway(self.market, certificate), LiveGateway(self.market)
         self.keys = "".join(
             f'{name}_gateway = "127.0.0.1:{server.server_address[1]}"\n'
