@@ -28,7 +28,7 @@ def grid_of(returns):
         volume=absent,
         prices=100 * np.exp(running_sum(returns)),
         gap=absent[:, 0],
-        sound=np.ones((sessions, series), dtype=bool),
+        complete=np.ones((sessions, series), dtype=bool),
     )
 
 

@@ -107,7 +107,7 @@ class Baselines:
         self._variance = _daily_level(rv)[:, None] * _seasonal_share(history, rv)
 
         past = self._inputs(history)
-        self._past = replace(past, surprise=np.where(history.sound[:, None], past.surprise, 1))
+        self._past = replace(past, surprise=np.where(history.complete[:, None], past.surprise, 1))
         outcome = past.origins.ahead(history.accrued()).reshape(self._shape)
         self._y = np.log(outcome + past.floor[:, :, None])
         scale = bar_minutes / 5
@@ -120,7 +120,11 @@ class Baselines:
     def forecast(self, known: int, today: Grid) -> Iterator[tuple[str, Normal]]:
         """Fit on the first `known` sessions of the history, and forecast these later sessions."""
         past = slice(max(window(known).start, min(HAR_LAGS[-1], known // 4)), known)
-        weight, y, now = self._history.sound[past].astype(float), self._y[past], self._inputs(today)
+        weight, y, now = (
+            self._history.complete[past].astype(float),
+            self._y[past],
+            self._inputs(today),
+        )
         design = np.moveaxis(self._past.x[past] * weight[:, None, :, None], 0, -2)  # (C, n, S, 5)
         targets = np.transpose(y, (1, 3, 0, 2))  # (C, n, S, H)
         gram, cross = (np.swapaxes(design, -1, -2) @ other for other in (design, targets))
@@ -189,7 +193,7 @@ def _log_rv(history: Grid) -> Floats:
 
     Until a series' first usable session, it has the average of the others'.
     """
-    trust = history.sound.astype(float)
+    trust = history.complete.astype(float)
     logs = carry_forward(np.log(history.rv()), trust, trust)
     others = np.nan_to_num(
         mean_of_given(logs, 1, keepdims=True), nan=np.log(TYPICAL_DAILY_VARIANCE)
@@ -209,5 +213,5 @@ def _daily_level(rv: Floats) -> Floats:
 
 
 def _seasonal_share(history: Grid, rv: Floats) -> Floats:
-    shares = np.where(history.sound[:, None], history.returns**2 / np.exp(rv)[:, None], np.nan)
+    shares = np.where(history.complete[:, None], history.returns**2 / np.exp(rv)[:, None], np.nan)
     return Trailing(shares).mean(np.arange(len(rv) + 1), MEMORY, 1 / shares.shape[1], 5)

@@ -40,7 +40,7 @@ class LaterBaselines:
         series: Ints,
     ) -> None:
         self._history, self._steps, days, prices = history, steps, beyond.days, beyond.prices
-        trust = history.sound.astype(float)
+        trust = history.complete.astype(float)
         logs = carry_forward(np.log(history.rv() + np.nan_to_num(history.gap) ** 2), trust, trust)
         known, typical = np.maximum(np.arange(len(history) + 1), 1), np.log(TYPICAL_DAILY_VARIANCE)
         lags = np.stack([Trailing(logs).mean(known, lag) for lag in HAR_LAGS], axis=-1)
@@ -60,7 +60,7 @@ class LaterBaselines:
         known = int(self._history.dates.searchsorted(day))
         past = slice(max(window(known).start, min(HAR_LAGS[-1], known // 4)), known)
         used = np.isfinite(self._y[past]) & (self._finals[past] < day)[:, None, :, None]
-        used &= self._history.sound[past, None, None]
+        used &= self._history.complete[past, None, None]
         weight = np.moveaxis(used, 0, -1)[..., None]  # (C, H, n, S, 1)
         y = np.where(weight, np.moveaxis(self._y[past], 0, -1)[..., None], 0)
         design = np.moveaxis(self._x[past], 0, -2)[:, None] * weight
@@ -94,7 +94,7 @@ def beside_live(forecasts: pl.DataFrame, rows: pl.DataFrame, book: Book) -> pl.D
     beyond = PastTheClose.of(rows, book, (), max(rows["session_date"]))
     assert beyond is not None
     history = history_of(rows, book.on(last))
-    usable, parts = history.sessions(np.any(history.sound, axis=1)), [forecasts.clear()]
+    usable, parts = history.sessions(np.any(history.complete, axis=1)), [forecasts.clear()]
     step = pl.col("seen_steps").cast(int).clip(upper_bound=len(history.slots) - 1)
     steps = forecasts.select(step.unique().sort()).to_series().to_numpy()
     forecasts = forecasts.filter(pl.col("session_date").is_in(history.dates.tolist()))

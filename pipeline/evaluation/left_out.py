@@ -27,7 +27,7 @@ def session_verdicts(
     # A reason goes on to count the steps, which would make each session's a reason of its own.
     cause = pl.col("reason").str.split(", and ").list.first()
     judged = rows.select(
-        *_KEY, "rv", fault=pl.when("sound").then(pl.lit(AT_A_FAULT)).otherwise(cause)
+        *_KEY, "rv", fault=pl.when("complete").then(pl.lit(AT_A_FAULT)).otherwise(cause)
     )
     rank = pl.col("rv").rank("min", descending=True).over("instrument").cast(pl.Int32)
     return every.join(judged, _KEY, "left").with_columns(

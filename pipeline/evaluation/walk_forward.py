@@ -101,7 +101,7 @@ class _Walk:
         self._spec = spec = era.spec
         self._learner = Learner(era.history, spec, era.events, beyond := plan.beyond)
         # The baselines learn from usable sessions alone, cut to the steps of those they forecast.
-        self._usable = usable = era.history.sessions(np.any(era.history.sound, axis=1))
+        self._usable = usable = era.history.sessions(np.any(era.history.complete, axis=1))
         layouts = {_layout(days): days for block in blocks for days in block.days if len(usable)}
         self._baselines = {
             layout: [
@@ -129,7 +129,7 @@ class _Walk:
         for block in blocks:
             refit = block.days[0].grid.dates[0]
             parameters, known = self._refit(refit), int(np.searchsorted(self._usable.dates, refit))
-            has_baseline = self._usable.sound[:known].sum(0) >= FEWEST_SESSIONS
+            has_baseline = self._usable.complete[:known].sum(0) >= FEWEST_SESSIONS
             for days in block.days:
                 today = days.grid
                 fit = self._learner.fit_for(parameters, today.dates)
@@ -205,9 +205,11 @@ def _on_steps(history: Grid, slots: Ints) -> Grid:
     returns = history.returns[:, slots]
     seen = np.broadcast_to(np.arange(1, len(slots) + 1)[:, None], returns.shape)
     # A series whose few steps there never moved has no variance to learn from.
-    sound = history.sound & returns.any(1)
+    complete = history.complete & returns.any(1)
     quality = history.quality[:, slots]
-    return replace(history, slots=slots, returns=returns, quality=quality, seen=seen, sound=sound)
+    return replace(
+        history, slots=slots, returns=returns, quality=quality, seen=seen, complete=complete
+    )
 
 
 def _columns(made: GroupForecast, days: Days, has_baseline: Flags) -> Columns:

@@ -26,7 +26,7 @@ _BLANK_STEPS = {
     "ranges": np.nan,
     "volume": np.nan,
 }
-# A usable session that had fewer than this share of today's steps is not sound on today's hours.
+# A usable session that had fewer than this share of today's steps is not complete on today's hours.
 _LEAST_STEPS_IN_COMMON = 0.9
 
 
@@ -44,7 +44,7 @@ class Grid:
     volume: Floats  # (S, K, n); this and the two before may be `DROPPED`: see `advising`
     prices: Floats  # (S, K + 1, n) the last price at the open and after each step
     gap: Floats  # (S, n) log return from the previous close to the first price
-    sound: Flags  # (S, n) over, and complete enough for its variance to be believed
+    complete: Flags  # (S, n) over, and observed well enough to believe its variance
 
     @classmethod
     def from_rows(
@@ -60,7 +60,7 @@ class Grid:
             if (given := rows[column].is_not_null().to_numpy()).any():
                 lists = rows[column].drop_nulls().list.to_array(arrays[column].shape[1])
                 arrays[column][session[given], :, series[given]] = lists.to_numpy()
-        for column in ("gap", "sound"):
+        for column in ("gap", "complete"):
             arrays[column][session, series] = rows[column].to_numpy()
         return cls(days, slots, **arrays)
 
@@ -91,7 +91,7 @@ class Grid:
         np.maximum.accumulate(arrays["seen"], axis=1, out=arrays["seen"])
         # In the hour that autumn repeats, a slot's second step comes after later slots' first.
         np.minimum(arrays["seen"], np.arange(1, steps + 1)[:, None], out=arrays["seen"])
-        arrays["sound"][session, series] = rows["usable"].to_numpy() & whole[session]
+        arrays["complete"][session, series] = rows["usable"].to_numpy() & whole[session]
         return cls(days, np.arange(steps), **arrays)
 
     def __len__(self) -> int:
@@ -123,8 +123,8 @@ class Grid:
         return running_sum(self.returns**2)
 
     def rv(self) -> Floats:
-        """Give each session's realized variance (S, n), which is NaN unless it is sound."""
-        return np.where(self.sound, (self.returns**2).sum(1), np.nan)
+        """Give each session's realized variance (S, n), which is NaN unless it is complete."""
+        return np.where(self.complete, (self.returns**2).sum(1), np.nan)
 
     def running_observed(self, values: Floats, also: Flags | None = None) -> Floats:
         """Sum values (S, K, n, ...) over the steps that seemed observed after 0, 1, ... K steps.
@@ -184,7 +184,7 @@ def _blank(sessions: int, steps: int, series: int) -> dict[str, NDArray[Any]]:
     by_step = {k: np.full((sessions, steps, series), blank) for k, blank in _BLANK_STEPS.items()}
     shape = sessions, series
     by_step["prices"] = np.full((sessions, steps + 1, series), np.nan)
-    return by_step | {"gap": np.full(shape, np.nan), "sound": np.zeros(shape, dtype=bool)}
+    return by_step | {"gap": np.full(shape, np.nan), "complete": np.zeros(shape, dtype=bool)}
 
 
 def _layouts(rows: pl.DataFrame, session: Ints, book: Book) -> dict[tuple[int, ...], list[int]]:

@@ -173,7 +173,7 @@ class StoreFiles:
         return self.state / "catalogue.duckdb"
 
     @property
-    def backup_note(self) -> Path:
+    def backup_state(self) -> Path:
         """The state file with the backup's batch and signature. Without it, a backup is due."""
         return self.state / "cold.json"
 

@@ -99,7 +99,7 @@ def show(workspace: "Workspace", name: str, scores: "pl.DataFrame", reference: s
     with reading(workspace.root) as reader:
         left_out = read_left_out(reader, name)
     simulated = " (simulated prices)" if workspace.settings.simulated else ""
-    compared = pooled(scores, book := workspace.book(name), "rest")
+    compared = pooled(scores, book := workspace.book(name))
     scored = sessions_scored(compared["session_date"].unique().to_list(), left_out)
     console().print(f"{name}: {scored}{simulated}", style="bold")
     tables = [] if compared.is_empty() else describe_backtest(scores, book, reference=reference)

@@ -120,3 +120,6 @@ FROM (
 WHERE portfolios.rowid = row_id;
 
 DROP TABLE shown;
+
+-- A session is complete if it is over, and enough of it was observed to believe its variance.
+ALTER TABLE grid RENAME COLUMN sound TO complete;

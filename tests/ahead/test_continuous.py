@@ -93,7 +93,7 @@ def test_a_loss_into_a_limit_counts_but_a_frozen_feed_does_not(bars):
             prices=pl.Series([np.exp(path)]),
             returns=pl.Series([np.diff(path)]),
             quality=pl.Series([[0] * 4 + [quality.value] * 4]),
-            sound=False,
+            complete=False,
         )
 
     fall, bounce = -0.01 * np.minimum(np.arange(9), 4), np.array([0, -1, -2, -3, *[-2] * 5]) / 100

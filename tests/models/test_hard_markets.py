@@ -31,7 +31,7 @@ def hidden(grid, where, code=Quality.MISSING):
     """The grid with these cells unobserved. An index or flags will do."""
     returns, quality = grid.returns.copy(), grid.quality.copy()
     returns[where], quality[where] = 0, code
-    return replace(grid, returns=returns, quality=quality, sound=(quality == 0).all(1))
+    return replace(grid, returns=returns, quality=quality, complete=(quality == 0).all(1))
 
 
 def predictions(grid, steps, spec=SPEC, events=(), last=1):

@@ -26,7 +26,7 @@ def draw(seed, sessions, m):
 
 def learner_of(grid, **options):
     return PredictiveLearner(
-        GroupHistory.of(grid, Spec(tuple("ABC"[: grid.sound.shape[1]]), **options))
+        GroupHistory.of(grid, Spec(tuple("ABC"[: grid.complete.shape[1]]), **options))
     )
 
 

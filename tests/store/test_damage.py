@@ -61,7 +61,7 @@ def test_a_part_that_changes_with_no_write_is_found_with_the_next_backup(files, 
     monkeypatch.setattr(checksums, "_COARSEST_CLOCK", 0)
     checksums.write_state(files.state / "checked.json", checksums.time.time_ns())
     assert shown(files.root) != KEPT
-    files.backup_note.unlink()
+    files.backup_state.unlink()
     renew_backup(files.root)
     assert shown(files.root) == KEPT
 

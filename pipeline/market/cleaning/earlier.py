@@ -15,7 +15,7 @@ from rvcast.pipeline.market.quality import in_own_step
 
 USUAL_DAYS = 42  # What is usual is learnt from this many days before a session.
 MEMORY = timedelta(days=USUAL_DAYS)
-# Rows that a revised bar has changed can change later ones in turn, through their `rv` and `sound`.
+# Rows that a revised bar has changed can change later ones in turn, by `rv` and `complete`.
 INFLUENCE = MEMORY + timedelta(days=21)
 ADVISERS = ("fine", "ranges", "volume")
 EARLIER_COLUMNS = (

@@ -26,7 +26,7 @@ IRREGULAR = "irregular hours: an early close, a late open, no night or a change 
 class Verdicts:
     """There is one verdict for each session of a series. The fields are columns of `grid`."""
 
-    sound: Flags
+    complete: Flags
     usable: Flags
     reason: list[str | None]
     steps_known: Ints
@@ -58,7 +58,7 @@ def judge(series: Returns, rv: Floats, timeline: Timeline, now: int) -> Verdicts
         IRREGULAR: np.array([not session.regular for session in timeline.sessions]),
     }
     table, causes = np.array(list(faults.values())), list(faults)
-    sound, usable = table[:-1].sum(0) == 0, table.sum(0) == 0
+    complete, usable = table[:-1].sum(0) == 0, table.sum(0) == 0
     reason: list[str | None] = [None] * len(steps)
     for k in np.flatnonzero(~usable).tolist():
         cause = reason[k] = causes[table[:, k].argmax()]
@@ -68,6 +68,6 @@ def judge(series: Returns, rv: Floats, timeline: Timeline, now: int) -> Verdicts
     # A step that has bars but has not yet ended is not known.
     with_bars = np.concatenate(([0], series.present.nonzero()[0] + 1))
     reached = with_bars[with_bars.searchsorted(timeline.offsets[1:], "right") - 1] - begins
-    known = np.where(sound, steps, reached.clip(0, ended))
+    known = np.where(complete, steps, reached.clip(0, ended))
     observed = known - timeline.count(unknown[place < known[session]])
-    return Verdicts(sound, usable, reason, known, observed, steps - known < edge)
+    return Verdicts(complete, usable, reason, known, observed, steps - known < edge)

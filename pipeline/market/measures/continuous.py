@@ -20,7 +20,16 @@ from rvcast.pipeline.market.quality import Quality, unobserved
 from rvcast.pipeline.workspace.settings.horizons import Horizon
 
 COLUMNS = (
-    *("session_date", "instrument", "ends", "returns", "quality", "prices", "steps_known", "sound"),
+    *(
+        "session_date",
+        "instrument",
+        "ends",
+        "returns",
+        "quality",
+        "prices",
+        "steps_known",
+        "complete",
+    ),
     *("gap", "has_close", "first_price", "last_price", "first_contract", "last_contract"),
 )
 """The columns of the grid from which continuous series are made."""
@@ -53,7 +62,7 @@ class ContinuousSeries:
     moves: Floats  # (N,) log returns
     prices: Floats  # (N,) NaN before a session's first bar
     real: Flags  # (N,) whether the price was observed, or is locked at a limit
-    sound: Flags  # (N,) whether the session is sound
+    complete: Flags  # (N,) whether the session is complete
     sums: Floats  # (5, N) running totals: see `of`
     session_keys: Ints  # (R,) a series' number and a date, for each row of the grid
     session_starts: Ints  # (R + 1,) the place of its first point
@@ -94,7 +103,7 @@ class ContinuousSeries:
             moves,
             _in_turn(before, after),
             _in_turn(opened, real),
-            _in_turn(nothing > 0, rows["sound"].to_numpy()[row]),
+            _in_turn(nothing > 0, rows["complete"].to_numpy()[row]),
             np.cumsum([within, within**2, moves, moves**2, _in_turn(nothing, unknown)], axis=1),
             series + rows["session_date"].to_physical().to_numpy(),
             2 * np.append(firsts, len(row)),
@@ -136,7 +145,7 @@ class ContinuousSeries:
 
         A horizon within a session leaves out the moves across breaks. Its last price counts if it
         is real, or locked at the session's high or low so far: a loss into a limit is a loss. In a
-        sound session it also counts if few of the horizon's steps were unobserved.
+        complete session it also counts if few of the horizon's steps were unobserved.
         """
         if not len(self.keys):
             return Outcomes(*np.full((4, *np.broadcast_shapes(start.shape, end.shape)), np.nan))
@@ -145,7 +154,7 @@ class ContinuousSeries:
         *sums, unknown = self.sums[:, end] - self.sums[:, start]
         move, squares = (np.where(crosses_close, sums[k + 2], sums[k]) for k in (0, 1))
         steps = (end + 1) // 2 - (start + 1) // 2
-        counts = self.real[end] | (self.sound[end] & (unknown <= MOST_UNOBSERVED * steps))
+        counts = self.real[end] | (self.complete[end] & (unknown <= MOST_UNOBSERVED * steps))
         counts &= (start >= 0) & (end > start)
         # Past the close it is that of the contract first held, had it moved as the series did.
         price = np.where(crosses_close, self.prices[start] * np.exp(move), self.prices[end])

@@ -15,15 +15,15 @@ from rvcast.pipeline.workspace.settings.horizons import DAY, OPEN, PAST_CLOSE
 
 
 def outcome(
-    returns: Floats, quality: Ints, sound: Flags, row: Ints, after: Ints, last: Ints
+    returns: Floats, quality: Ints, complete: Flags, row: Ints, after: Ints, last: Ints
 ) -> Floats:
     """Compute the realized variance of horizons. It is NaN where it cannot be believed.
 
-    `returns` and `quality` have the shape (R, K), and `sound` (R,): one row for each session of a
+    `returns` and `quality` are of shape (R, K), and `complete` (R,): one row for each session of a
     series. A horizon covers steps `after + 1` to `last` of its `row`, counting from 1, and those
     three broadcast to the shape of the result.
 
-    An outcome counts if every step of it was observed. In a sound session it also counts if at
+    An outcome counts if every step of it was observed. In a complete session it also counts if at
     most a tenth of them were not, or if its last step was, whose price makes up for the others.
     """
 
@@ -33,7 +33,7 @@ def outcome(
 
     unknown = unobserved(quality)
     nearly_whole = (within(unknown) <= MOST_UNOBSERVED * (last - after)) | ~unknown[row, last - 1]
-    counts = (within(quality != Quality.GOOD) == 0) | (sound[row] & nearly_whole)
+    counts = (within(quality != Quality.GOOD) == 0) | (complete[row] & nearly_whole)
     return np.where(counts, within(returns**2), np.nan)
 
 
@@ -63,9 +63,9 @@ def outcomes_of(forecasts: pl.DataFrame, rows: pl.DataFrame) -> Floats:
     last = np.where(known, last, 1)
     known &= table("ends")[row, last - 1] == forecasts["horizon_end"].dt.epoch("us").to_numpy()
     after = forecasts["seen_steps"].to_numpy() * (known & (forecasts["horizon"] != DAY).to_numpy())
-    sound = rows["sound"].to_numpy()
+    complete = rows["complete"].to_numpy()
     return np.where(
-        known, outcome(table("returns"), table("quality"), sound, row, after, last), np.nan
+        known, outcome(table("returns"), table("quality"), complete, row, after, last), np.nan
     )
 
 

@@ -33,7 +33,7 @@ _LISTS = {
 _STORED_AS: dict[str, Any] = {
     "session_date": "int32",
     "instrument": str,
-    **dict.fromkeys(("is_spread", "sound", "usable", "has_close"), "bool"),
+    **dict.fromkeys(("is_spread", "complete", "usable", "has_close"), "bool"),
     **dict.fromkeys((*MEASURES, "first_price", "last_price", "gap"), "float64"),
     **dict.fromkeys(("steps", "steps_known", "steps_observed"), "int32"),
     **dict.fromkeys(("reason", "first_contract", "last_contract", "contracts"), str),
@@ -45,7 +45,7 @@ GRID_SCHEMA = pl.Schema(
     {
         "session_date": pl.Date(),
         "instrument": pl.String(),
-        **dict.fromkeys(("is_spread", "sound", "usable", "has_close"), pl.Boolean()),
+        **dict.fromkeys(("is_spread", "complete", "usable", "has_close"), pl.Boolean()),
         **dict.fromkeys((*MEASURES, "first_price", "last_price", "gap"), pl.Float64()),
         **dict.fromkeys(("steps", "steps_known", "steps_observed"), pl.Int32()),
         **dict.fromkeys(("reason", "first_contract", "last_contract", "contracts"), pl.String()),

@@ -88,11 +88,11 @@ def _with_half_days(found: FoundBook, presences: Mapping[str, Presence]) -> Foun
 def _groups(presences: Mapping[str, Presence]) -> Iterator[list[str]]:
     """Group the instruments that have one size of bar and, week by week, the same hours."""
     groups: list[list[str]] = []
-    habits = {name: _habits(presence) for name, presence in presences.items()}
+    profiles = {name: _profile(presence) for name, presence in presences.items()}
     for name in sorted(presences, key=lambda name: (-len(presences[name].live), name)):
         for group in groups:
             same_bar = presences[group[0]].bar_minutes == presences[name].bar_minutes
-            if same_bar and _are_alike(habits[group[0]], habits[name]):
+            if same_bar and _are_alike(profiles[group[0]], profiles[name]):
                 group.append(name)
                 break
         else:
@@ -102,7 +102,7 @@ def _groups(presences: Mapping[str, Presence]) -> Iterator[list[str]]:
         yield from (part.tolist() for part in np.array_split(np.array(sorted(group)), parts))
 
 
-def _habits(presence: Presence) -> tuple[Ints, Flags]:
+def _profile(presence: Presence) -> tuple[Ints, Flags]:
     """Flag for each week the slots of the day, in UTC, that have bars on most of its days."""
     starts, weeks = presence.weeks()
     counts = weeks.reshape(len(weeks), 7, SLOTS_A_DAY).sum(1)

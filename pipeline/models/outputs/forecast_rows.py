@@ -38,7 +38,7 @@ def outcomes(today: Grid, origins: Origins) -> Floats:
     rows = origins.session[:, None, None] * series + np.arange(series)
     last = np.append(origins.end, origins.end[:, :1], axis=1)[..., None]
     after = origins.seen[:, None] * (np.arange(last.shape[1]) < origins.end.shape[1])[:, None]
-    return outcome(returns, quality, today.sound.ravel(), rows, after, last)
+    return outcome(returns, quality, today.complete.ravel(), rows, after, last)
 
 
 def forecast_columns(

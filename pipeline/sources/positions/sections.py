@@ -50,7 +50,7 @@ class PositionsSection:
 def read_sections(path: Path, symbols: Symbols, notes: list[str]) -> list[PositionsSection]:
     """Find the sections that list positions, and add to `notes` what else the file has."""
     try:
-        tables = [table for packet in unpack(path) for table in open_tables(packet, ReadOptions())]
+        tables = [table for stream in unpack(path) for table in open_tables(stream, ReadOptions())]
         sections = []
         for table in tables:
             place = f"{path}, sheet {quoted(table.sheet)}" if len(tables) > 1 else str(path)

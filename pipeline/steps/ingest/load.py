@@ -121,7 +121,7 @@ def _import(
             rebuild(store, ranges, now, progress)
             sizeable = not (large or urgent) and report.new + report.revised > _BARS_WORTH_A_BACKUP
             if sizeable:
-                store.files.backup_note.unlink(missing_ok=True)  # The backup stays due until made.
+                store.files.backup_state.unlink(missing_ok=True)  # The backup stays due until made.
     except _ProvedLarge:
         return _import(workspace, deliver, True, urgent, progress, now)
     if sizeable:

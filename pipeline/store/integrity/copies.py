@@ -71,7 +71,7 @@ def checked_copy(files: StoreFiles, copy: Path) -> Manifest:
 def make_backup(files: StoreFiles, checked: Path, batch: int) -> None:
     """Rename a copy that has been read through and flushed to the backup. Needs the write lock."""
     checked.replace(files.cold)
-    write_state(files.backup_note, [batch, signature(files.cold)])
+    write_state(files.backup_state, [batch, signature(files.cold)])
 
 
 def flush(path: Path) -> None:
@@ -89,7 +89,7 @@ def renew_backup(root: Path, *, tidy: bool = True) -> None:
     wanted = read_head(files)
     with staging_folder(files, "backup") as folder:
         latest, copy = read_head(files), folder / files.cold.name
-        match read_state(files.backup_note):
+        match read_state(files.backup_state):
             case [int(copied), seen] if wanted and latest and seen == signature(files.cold):
                 if seen and wanted.batch <= copied <= latest.batch:
                     return

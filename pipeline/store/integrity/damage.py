@@ -108,7 +108,7 @@ def own_write(files: StoreFiles) -> Iterator[None]:
             note_signature(files)
 
 
-def note_repair(files: StoreFiles, path: Path) -> None:
+def record_repair(files: StoreFiles, path: Path) -> None:
     """Record that a damaged file has been made again, since its disk may be failing."""
     _try_to_note(files.repair, [time.time(), str(path.relative_to(files.root))])
 

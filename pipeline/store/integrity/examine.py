@@ -10,7 +10,7 @@ from rvcast.pipeline.store.integrity.damage import (
     is_damaged,
     is_untouched,
     known_damage,
-    note_repair,
+    record_repair,
 )
 from rvcast.pipeline.store.writing.lock import is_running
 from rvcast.pipeline.workspace.state import read_state, write_state
@@ -38,12 +38,12 @@ def examine(root: Path) -> None:
 
 def _backup_is_fit(files: StoreFiles) -> bool:
     now = signature(files.cold)
-    match read_state(files.backup_note):
+    match read_state(files.backup_state):
         case [int(), seen] if now and seen == now:
             return True
         case [int(batch), _] if now and not is_damaged(files.cold):
-            write_state(files.backup_note, [batch, now])
+            write_state(files.backup_state, [batch, now])
             return True
         case [int(), _] if now:
-            note_repair(files, files.cold)
+            record_repair(files, files.cold)
     return False

@@ -26,7 +26,7 @@ from rvcast.pipeline.store.files import (
     swap,
 )
 from rvcast.pipeline.store.integrity.checksums import checksum, signature
-from rvcast.pipeline.store.integrity.damage import is_damage, note_repair
+from rvcast.pipeline.store.integrity.damage import is_damage, record_repair
 from rvcast.pipeline.store.publishing.manifest import SCHEMA_FILE, PublishedTable
 from rvcast.pipeline.workspace.state import read_state, write_state
 
@@ -59,7 +59,7 @@ def renew_catalogue(files: StoreFiles, tables: list[PublishedTable]) -> None:
     draft, published = scratch(files.own_catalogue), files.published.resolve()
     has_views = sql_key() in _built_for(files)
     if damaged := next(filter(Path.exists, _spoilt(files)), None):
-        note_repair(files, damaged)
+        record_repair(files, damaged)
     if has_views:
         shutil.copyfile(files.own_catalogue, draft)
     with connected(draft) as connection:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from rvcast.pipeline.common.digest import digest
 from rvcast.pipeline.store.files import Connection, StoreFiles
-from rvcast.pipeline.store.integrity.damage import note_repair
+from rvcast.pipeline.store.integrity.damage import record_repair
 from rvcast.pipeline.store.publishing.catalogue import renew_catalogue, sql_key
 from rvcast.pipeline.store.publishing.manifest import (
     SCHEMA_FILE,
@@ -72,7 +72,7 @@ def publish(
     spoilt = before.spoilt(files)
     in_step = same_sql and before.head.batch == batch_before and not spoilt
     if damaged := next(filter(Path.exists, spoilt), None):
-        note_repair(files, damaged)
+        record_repair(files, damaged)
     if not in_step or batch != batch_before or prepared or before.head.is_from_the_future:
         tables = before.tables if same_sql else _describe(connection)
         # A migration may change rows without giving them a new batch.

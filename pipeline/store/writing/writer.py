@@ -171,7 +171,7 @@ def _first_backup(connection: Connection, files: StoreFiles) -> None:
     try:
         shutil.copyfile(files.store, draft)
         swap(draft, files.cold)
-        write_state(files.backup_note, [0, []])  # It has not been read through.
+        write_state(files.backup_state, [0, []])  # It has not been read through.
     finally:
         draft.unlink(missing_ok=True)
 

@@ -1,4 +1,4 @@
-"""Whatever a file holds, the parser gives sound bars or an InputError."""
+"""Whatever a file holds, the parser gives valid bars or an InputError."""
 
 import gzip
 import os
