@@ -28,6 +28,16 @@ def read(tmp_path):
         "symbol,Long,Short|ES,3,13",
         "symbol,qty|ES,(10)",
         "Short positions|symbol,qty|ES,10",
+        "Short futures as of 2025-03-11|Account 123|symbol,qty|ES,10",
+        "Short positions|Futures|symbol,qty|ES,4|Indices|ES,6",
+        "Shorts|symbol,qty|ES,12|Others|symbol,qty|ES,2",
+        "Options|Long|symbol,qty|ES,3|Short|ES,4|Futures|ES,-10",
+        "As of 2025-03-10|Shorts|symbol,qty|ES,4|As of 2025-03-11|Shorts|symbol,qty|ES,10",
+        "Amounts in USD m|symbol,notional|ES,-2.5",
+        "symbol,notional|,$m|ES,-2.5",
+        "Limit: 5 m USD|Cash $1,000|symbol,notional|ES,-2500000",
+        "In millions|symbol,notional|ES,-2|In thousands|symbol,notional|ES,-500",
+        "symbol,notional,currency|ES,-2500,kUSD",
         "instrument,PosiDirection,Position|ES,3,10",
         "symbol,Exposure (USD 000s)|ES,-2500",
         "symbol,notional ($m)|ES,-2.5",
@@ -51,6 +61,18 @@ def test_each_form_is_ten_lots_short(read, text):
         ("symbol,qty|ES,10|ESH5 P4000,-10", {"ES": 10 * ES}, "Options are left out"),
         ("symbol,qty,delta|ES,10,1|ES,-10,-0.3", {"ES": 10 * ES}, "Options are left out"),
         ("symbol,qty,name|ES,10,|ES,-10,ES Mar25 4000 P", {"ES": 10 * ES}, "Options are left out"),
+        ("symbol,qty,product|ES,10,Future|ES,-10,Put", {"ES": 10 * ES}, "Options are left out"),
+        ("symbol,qty,type|ES,10,FUT|ES,-10,Long Put", {"ES": 10 * ES}, "Options are left out"),
+        ("symbol,qty,contract|ES,1,|ES,-1,ESM5P4000", {"ES": ES}, "Options are left out"),
+        ("symbol,qty|ES,10|ESM5 (Put 4000),-10", {"ES": 10 * ES}, "Options are left out"),
+        ("symbol,qty,code|ES,3,ESH5|ES,-2,ESM5", {"ES": ES}, 'they differ in "code"'),
+        ("symbol,qty,Trade Date|ES,1,2025-03-10|ES,1,2025-03-11", {"ES": 2 * ES}, "snapshots"),
+        ("symbol,qty,type|ES,1,Short Future", {"ES": ES}, "taken as long"),
+        ("Contracts sold|symbol,qty|ES,1", {"ES": ES}, "changes nothing"),
+        ("symbol,qty|ES,1|Total Return Swap,5", {"ES": ES}, "taken for a total"),
+        ("symbol,market value|ES,1250", {"ES": 1250}, "open profit"),
+        ("symbol,qty,notional|SPY,1000,500", {"SPY": 500}, "in thousands"),
+        ("symbol,notional|Z,1000|FDAX,-1000", {"Z": 1000, "FDAX": -1000}, "EUR and GBP"),
         ("symbol,qty,mult,type|ES,1000,100,InversePerpetual", {"ES": 100_000}, "face value"),
         ("symbol,qty,haircut|ES,1,0.5", {"ES": ES}, 'not read: "haircut"'),
         ("symbol,exposure %,qty|ES,50,1", {"ES": ES}, 'not read: "exposure %"'),
@@ -78,6 +100,8 @@ def test_what_is_left_out_or_assumed_is_named(read, text, expected, note):
         ("Date,symbol,qty|2025-03-10,ES,10|2025-03-11,ES,10", "snapshots or trades"),
         ("symbol,qty,expiry|ESH5,1,2025-06", "differ"),
         ("symbol,qty,expiry|ES,1,03/06/2025", "not clear"),
+        ("symbol,qty,name|ES,1,ES Mar25/Jun25 spread", "several expiries"),
+        ("as of,symbol,qty|2025-03-10,ES,1|,NQ,3|2025-03-11,ES,1|,NQ,3", "has no date"),
         ("symbol,notional,currency|Z,100,GBp", "hundredth"),
     ],
 )
@@ -94,6 +118,7 @@ def test_a_file_that_is_in_doubt_is_refused(read, text, cause):
         ("symbol,qty,market value|SPY,100,12", "open profit"),
         ("symbol,qty|Z,1|FDAX,-1", "EUR and GBP"),
         ("symbol,notional|Z,£1m|SPY,$1m", "without a rate"),
+        ("symbol,notional,ccy|ES,1000,US Dollar|FDAX,1000,EUR", "without a rate"),
         ("symbol,qty,right|ES,1,P", "Options are left out"),
     ],
 )
@@ -112,6 +137,10 @@ def test_a_portfolio_that_is_in_doubt_has_no_forecast(read, text, cause):
         "symbol,Contract Month,qty|ES,Mar-25,10|ES,Jun-25,-10",
         "symbol,Fälligkeit,qty|ES,03/2025,10|ES,06/2025,-10",
         "symbol,contract,qty|ES,ESH5,10|ES,ESM5,-10",
+        "symbol,name,qty|ES,E-mini S&P 500 Mar 2025,10|ES,E-mini S&P 500 June 2025,-10",
+        "symbol,description,qty|ES,MAR 25 EMINI S&P,10|ES,E-mini (ESM5),-10",
+        "symbol,qty|ES (Mar25),10|ES (Jun25),-10",
+        "symbol,month,expiry,qty|ES,Mar,2025-03-21,10|ES,Mar,2026-03-20,-10",
     ],
 )
 def test_two_expiries_are_never_netted(read, text):
@@ -154,6 +183,12 @@ def test_one_expiry_is_netted_however_it_is_spelt(read):
 )
 def test_brokers_layouts(read, text, expected):
     assert worth(read(text)) == expected
+
+
+def test_the_canadian_dollar_is_no_call(read):
+    prices = {"6C": 0.7}
+    held = read("symbol,name,product,qty|6CM5,6C 06-25,6C,1", prices=prices)
+    assert worth(held, prices) == {"6C": 70_000}
 
 
 def test_lots_are_not_valued_at_a_price_whose_unit_has_just_changed(read):

@@ -38,6 +38,13 @@ _SCALES = {
     }.items()
     for word in words.split()
 }
+_CODE = f"(?:{_CODES.replace(' ', '|')})"
+SCALED_MONEY = (
+    rf"(?:\b{_CODE}|[$£€¥₹])[ (]*(?:000|k|m[mn]?|mio|bn|thousand|million|billion)\b"
+    rf"|(?<![\d.] )\b(?:[km]|mio\.? ){_CODE}\b"
+)
+"""A pattern for a scale beside a currency with no amount, such as `USD m` or `kEUR`."""
+
 _SHARES = {"%", "PCT", "PERCENT", "PERCENTAGE", "BP", "BPS", "WEIGHT", "NAV"}
 _FILLERS = {"IN", "OF", "X", "S"}
 _TOKEN = r"(?:US|HK|[ACSR])?\$|[%£€¥₹₩₽]|百万|[千万亿元]|\d+S?\b|\d+|[^\W\d_千万亿元]+"
@@ -64,8 +71,7 @@ def unit_in(text: str) -> Unit:
     text = re.sub("([a-z])([A-Z])", r"\1 \2", unicodedata.normalize("NFKC", text))
     text = re.sub(r"(?<=\d)[,.'’](?=\d)", "", text).upper()
     # kEUR and USDm have their scale and their currency in one word.
-    codes = _CODES.replace(" ", "|")
-    text = re.sub(rf"\b(K|M|)({codes})(K|MM?|MN|BN|)\b", r"\1 \2 \3", text)
+    text = re.sub(rf"\b(K|M|)({_CODE})(K|MM?|MN|BN|)\b", r"\1 \2 \3", text)
     unit = Unit()
     for token in re.findall(_TOKEN, text):
         if token in _SCALES:

@@ -29,7 +29,8 @@ def choose_columns(section: PositionsSection, notes: list[str]) -> Columns:
         cells_of[column] = [cell for [cell] in cells]
         filled = {cell for cell in cells_of[column] if cell}
         role = _by_cells(column, filled, section.header.layout)
-        if role != column.role and not column.role:
+        # Under "Type", an S could also be a stock.
+        if role != column.role and (not column.role or max(map(len, filled)) == 1):
             notes.append(
                 f"{section.where}: column {quoted(column.heading)} is read as "
                 f"{_IN_PLAIN_WORDS[role]}, going by its cells."

@@ -44,6 +44,13 @@ def converted(
             "themselves is left out."
         )
         notes.append(Note(text, portfolio))
+    natural = {lot.currency for lot, it in zip(lots, sizes, strict=True) if lot and it.is_open}
+    if not currency and len(mixed := sorted(filter(None, natural))) > 1:
+        text = (
+            f"The contracts are in {' and '.join(mixed)}, and the amounts name no currency. They "
+            "are taken to be in one already."
+        )
+        notes.append(Note(text, portfolio))
     positions = []
     for entry, lot, size in zip(entries, lots, sizes, strict=True):
         may_be_foreign = lot.currency not in (None, currency) if lot else size.lots and book.fx

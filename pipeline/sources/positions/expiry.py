@@ -23,6 +23,10 @@ _FORMS = (
     rf"(?:{_YEAR}{_GAP})?{_NAMED}",  # 2025-JUN, JUNE
     rf"(?P<month>[{_LETTERS}]) ?(?P<year>\d|(?:20)?\d\d)",  # M5
 )
+_AMONG_WORDS = (
+    rf"(?<![A-Z])(?:{'|'.join(_NAMES)})(?:R?UARY|CH|IL|E|Y|UST|T|T?EMBER|OBER)?[ '-]*"
+    r"(?:\d\d?(?: ?'|,? 20)|20)?\d\d(?!\d)|(?<![\d.])20[2-9]\d-?(?:0[1-9]|1[0-2])(?:-?[0-3]\d)?\b"
+)
 _TIME_OF_DAY = r"[ T]\d\d?:\d\d.*"
 
 
@@ -68,6 +72,19 @@ def parse_expiry(text: str) -> Expiry | None:
             number = int(month) if month.isdecimal() else names.index(month) + 1
             return Expiry(match["year"] or "", number, int(day or 0))
     return None
+
+
+def expiries_among(text: str, root: str) -> list[Expiry]:
+    """List the expiries that a description names, as in `E-mini S&P 500 Jun 2025 (ESM5)`."""
+    if whole := expiry_in(text, root):
+        return [whole]
+    words = re.findall(r"\w+", fold(text))
+    found = [parse_expiry(month) for month in re.findall(_AMONG_WORDS, fold(text))]
+    found += [expiry_in(w, root) for w in words if any(c.root == root for c in codes_of(w))]
+    expiries: list[Expiry] = []
+    for expiry in filter(None, found):
+        expiries += [expiry] * (not any(map(expiry.is_same, expiries)))
+    return expiries
 
 
 def expiry_in(symbol: str, root: str = "") -> Expiry | None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from rvcast.pipeline.sources.files.instruments.codes import continuous_root
 from rvcast.pipeline.sources.files.instruments.symbols import Symbols, codes_of, fold
 from rvcast.pipeline.sources.positions.entries import Kind
-from rvcast.pipeline.sources.positions.expiry import Expiry, expiry_in, parse_expiry
+from rvcast.pipeline.sources.positions.expiry import Expiry, expiries_among, expiry_in, parse_expiry
 
 # What brokers put after a symbol: ES Jun'25 @CME, /ESM25:XCME, ES FUT 202506.
 _TRIMMINGS = r" @\w+$|:X[A-Z]{3}$| \(.*\)| FUT(?:URES?)?\b"
@@ -29,6 +29,16 @@ class Name(NamedTuple):
 
 def parse_name(symbol: str, symbols: Symbols) -> Name:
     """Match a symbol as `ingest` does, or as a known name followed by a month."""
+    name, brackets = _parse_outside_brackets(symbol, symbols), re.search(r" \((.*)\)", symbol)
+    if not (brackets and name.is_known) or symbols.known(symbol):
+        return name
+    expiries = expiries_among(brackets[1], name.root)
+    if (is_an_option := describes_option(brackets[1], name.root)) or len(expiries) > 1:
+        return Name(symbol, fold(symbol), None, "option" if is_an_option else "", False)
+    return name._replace(expiry=name.expiry or next(iter(expiries), None))
+
+
+def _parse_outside_brackets(symbol: str, symbols: Symbols) -> Name:
     folded = fold(symbol)
     kind: Kind = "inverse" if re.fullmatch(_INVERSE, folded) else ""
     kind = "future" if folded.startswith("/") else kind
@@ -54,3 +64,9 @@ def parse_name(symbol: str, symbols: Symbols) -> Name:
 def is_option(text: str) -> bool:
     """Tell whether a symbol or a description is that of an option."""
     return re.search(_OPTION, fold(text)) is not None
+
+
+def describes_option(text: str, root: str) -> bool:
+    """Tell whether another name of a position in `root` is an option's. 6C or an ISIN is none."""
+    is_legible = " " in text or text.isalpha() or root in fold(text)
+    return is_legible and is_option(re.sub(rf"\b{re.escape(root)}\b", "", fold(text)))

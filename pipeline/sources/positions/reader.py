@@ -13,14 +13,15 @@ from rvcast.pipeline.sources.files.reading import quoted
 from rvcast.pipeline.sources.positions.amounts import currency_of, is_amount
 from rvcast.pipeline.sources.positions.columns import choose_columns
 from rvcast.pipeline.sources.positions.entries import Kind, Listed, Note, PositionEntry
-from rvcast.pipeline.sources.positions.expiry import Expiry, expiry_in
-from rvcast.pipeline.sources.positions.headings import first_match
-from rvcast.pipeline.sources.positions.names import Name, is_option, parse_name
+from rvcast.pipeline.sources.positions.expiry import Expiry, expiries_among, expiry_in
+from rvcast.pipeline.sources.positions.headings import SIZES, first_match
+from rvcast.pipeline.sources.positions.names import Name, describes_option, is_option, parse_name
 from rvcast.pipeline.sources.positions.records import Record, parse_numbers
 from rvcast.pipeline.sources.positions.sections import PositionsSection, read_sections
-from rvcast.pipeline.sources.positions.snapshots import Dated, has_date, held_now
+from rvcast.pipeline.sources.positions.snapshots import Dated, held_now
 
 _TOTAL = r"(?i)((grand|sub|overall) ?)?totals?\b.*|sum:?|合计"
+_SAYS_SHORT = r"(?i)\b(?:short|sold|sell)\b"
 _FRACTION = r"[+-]?0?[.,]\d*[1-9]\d*"
 _NOTHING = {"", "0", "00", "na", "nan", "none", "null", "f", "fut", "xx", "perp", "perpetual"}
 _LEFT_OUT = {
@@ -74,6 +75,8 @@ def _named(
         name = parse_name(symbol, symbols)
         first = symbol or next(cell for cell in record.line.cells if cell)
         if not name.is_known and (re.fullmatch(_TOTAL, first) or record.is_blank()):
+            if re.match(r"(?i)total \w", symbol) and record.texts(*SIZES):
+                said.append(f"{record.line.where}: {quoted(symbol)} is taken for a total.")
             continue
         if section.header.layout.nested and not _is_cash(first):
             if " " not in symbol:
@@ -96,13 +99,13 @@ def _is_cash(text: str) -> bool:
 
 def _kind(record: Record, name: Name) -> str:
     """Say what a row holds, by all that it and its title say."""
-    title = first_match("titles", record.line.title)
+    title = record.line.titles.kind
     kinds = {name.kind, *(first_match("kinds", text) for text in record.texts("kind"))}
     marks = {
         key(text.rstrip("0") if "." in text else text) for text in record.texts("right", "strike")
     }
     described = record.texts("description") + record.texts("instrument")[1:]
-    if marks - _NOTHING or any(is_option(text) for text in described if " " in text):
+    if marks - _NOTHING or any(describes_option(text, name.root) for text in described):
         kinds.add("option")
     if re.fullmatch(_FRACTION, record.text("delta")):
         kinds.add("option")
@@ -166,12 +169,16 @@ def _entry(
 def _sign(record: Record, size: float, notes: list[Note], portfolio: str) -> int | None:
     """Return the sign that a row's side or its title gives, if either gives one."""
     layout, side = record.section.header.layout, record.text("side")
-    side = side or {"long": "long", "short": "short"}.get(
-        first_match("titles", record.line.title), ""
-    )
+    side = side or record.line.titles.side
     if not side or key(side) in ("net", "both"):
         if "side" in record.columns and size > 0 and not side:
             notes.append(Note(f"{record.line.where} has no side, and is taken as long.", portfolio))
+        elif size > 0:
+            # It is no sure side: Short Sterling is a contract's name.
+            for text in record.texts("instrument", "description", "kind"):
+                if re.search(_SAYS_SHORT, text):
+                    said = f"{record.line.where} says {quoted(text)}, but is taken as long."
+                    notes.append(Note(f"{said} A short has a negative size.", portfolio))
         return None
     if (sign := layout.sign(side)) is None:
         raise record.error(f"the side is {quoted(side)}. Write long or short.")
@@ -190,19 +197,27 @@ def _expiry(record: Record, name: Name) -> Expiry | None:
         stated = (expiry_in(month) if year else None) or expiry_in(texts[0], name.root)
         if not (stated or name.expiry):
             raise record.error(f"the expiry {quoted(texts[0])} is not clear. Write it as 2025-06.")
+        if stated and not stated.year:
+            fuller = filter(None, (expiry_in(text, name.root) for text in texts[1:]))
+            stated = next(filter(stated.is_same, fuller), stated)
     if name.expiry and stated:
         # A last day of trading may lie two months before the contract's own.
         if (name.expiry.month - stated.month) % 12 > 2 * bool(stated.day):
             raise record.error(f"the symbol and the expiry {quoted(texts[0])} differ. Mend one.")
         return stated if stated.day and stated.is_same(name.expiry) else name.expiry
-    others = record.texts("instrument")[1:] + record.texts("description")
-    named = (expiry_in(text, name.root) for text in others if fold(text) != name.root)
-    return name.expiry or stated or next(filter(None, named), None)
+    if name.expiry or stated:
+        return name.expiry or stated
+    for text in record.texts("instrument")[1:] + record.texts("description"):
+        if fold(text) != name.root and (named := expiries_among(text, name.root)):
+            if len(named) > 1:
+                raise record.error(f"{quoted(text)} names several expiries. Give each its own row.")
+            return named[0]
+    return None
 
 
 def _dated(record: Record, entry: PositionEntry) -> Dated:
-    title, summary = record.line.title, key(record.text("detail")) == "summary"
-    if stamp := record.text("as_of") or (title if has_date(title) else ""):
-        return Dated(entry, record.section.where, stamp, is_summary=summary)
+    detail = key(record.text("detail")) == "summary", record.remarks()
+    if stamp := record.text("as_of") or record.line.titles.stamp:
+        return Dated(entry, record.section.where, stamp, "", *detail)
     heading = record.columns["date"][0].heading if "date" in record.columns else ""
-    return Dated(entry, record.section.where, record.text("date"), heading, summary)
+    return Dated(entry, record.section.where, record.text("date"), heading, *detail)

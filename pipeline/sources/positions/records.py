@@ -7,14 +7,16 @@ import polars as pl
 from rvcast.pipeline.common.errors import ConfigError
 from rvcast.pipeline.sources.files.reading import quoted
 from rvcast.pipeline.sources.files.values.numbers import decimal_evidence, is_missing, to_numbers
-from rvcast.pipeline.sources.positions.amounts import SHARED_SIGNS, currency_of, split_amount
+from rvcast.pipeline.sources.positions.amounts import SHARED_SIGNS, split_amount, unit_in
 from rvcast.pipeline.sources.positions.columns import Columns
 from rvcast.pipeline.sources.positions.headings import SIZES
 from rvcast.pipeline.sources.positions.sections import Line, PositionsSection
+from rvcast.pipeline.sources.positions.snapshots import has_date
 from rvcast.pipeline.workspace.settings.ingest import DecimalMark
 
 _NUMBERS = (*SIZES, "multiplier", "magnifier", "price")
 _MONEY = ("notional", "value")
+_DESCRIPTIVE = ("instrument", "description", "kind", "ignored")
 _HUNDREDTHS = ("GBp", "GBX", "USX", "USd", "ZAc", "ZAC")
 
 
@@ -40,6 +42,17 @@ class Record:
         place = self.columns[role][0].place if role in self.columns else len(self.line.cells)
         return "".join(self.line.cells[place : place + 1])
 
+    def remarks(self) -> tuple[tuple[str, str], ...]:
+        """Return the words and dates that could set the row apart, each after its heading."""
+        columns = (c for role in _DESCRIPTIVE for c in self.columns.get(role, ()))
+        cells = ((c, "".join(self.line.cells[c.place : c.place + 1])) for c in columns)
+        return tuple(
+            (column.heading, cell)
+            for column, cell in cells
+            if (has_date(cell) or any(map(str.isalpha, cell)))
+            and (column != self.columns["instrument"][0] or "(" in cell)
+        )
+
     def is_blank(self) -> bool:
         return not self.texts("portfolio", "instrument", *SIZES)
 
@@ -57,7 +70,8 @@ class Record:
             )
         if own and own not in SHARED_SIGNS:
             return own
-        return currency_of(text) or (text.upper() if text.isalpha() else own)
+        is_name = sum(map(str.isalpha, text)) > 1 and text.upper() != "N/A"
+        return unit_in(text).currency or (text.upper() if is_name else own)
 
     def check_width(self) -> None:
         """Refuse a row that is longer than its header: an unquoted 5,000 would be read as 5."""
@@ -93,7 +107,10 @@ def parse_numbers(records: list[Record]) -> None:
             heading, cell = record.columns[role][0].heading, record.text(role)
             cause = "a share, and not money" if "%" in cell else "not a number"
             raise record.error(f"{heading} is {quoted(cell)}, which is {cause}.")
-        units = [own, record.columns[role][0].unit, *[record.section.unit] * (role in _MONEY)]
+        units = [own, record.columns[role][0].unit]
+        if role in _MONEY:
+            beside = unit_in(record.text("currency"))  # It may have a scale, as kUSD has.
+            units += [beside] * (beside.is_money and beside.scale > 1) + [record.section.unit]
         if own.is_money and role in ("quantity", "long", "short"):
             raise record.error(f'{quoted(record.text(role))} is money. Head its column "notional".')
         record.numbers[role] = value * next((u.scale for u in units if u.scale != 1), 1)

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import polars as pl
 
@@ -19,26 +19,57 @@ from rvcast.pipeline.sources.files.reading import quoted
 from rvcast.pipeline.sources.files.tables.cells import HEAD_ROWS, LINE, CellTable, Row, as_rows
 from rvcast.pipeline.sources.files.tables.formats import open_tables
 from rvcast.pipeline.sources.files.tables.unpack import unpack
-from rvcast.pipeline.sources.positions.amounts import Unit, unit_in
+from rvcast.pipeline.sources.positions.amounts import SCALED_MONEY, Unit, unit_in
 from rvcast.pipeline.sources.positions.headings import Header, first_match, parse_header
 from rvcast.pipeline.sources.positions.names import parse_name
+from rvcast.pipeline.sources.positions.snapshots import has_date
 from rvcast.pipeline.workspace.settings.ingest import ReadOptions
 
-_SAYS_SCALE = r"(?i)thousands|millions|billions|lakhs|crores|000'?s\b|['’$£€]000\b|[千万亿]元"
+_SAYS_SCALE = (
+    r"(?i)thousands|millions|billions|lakhs|crores|000'?s\b|['’$£€]000\b|[千万亿]元"
+    rf"|\bin (?:thousand|million|billion|k|m[mn]?|mio|bn)\b|{SCALED_MONEY}"
+)
+# Most lines above the first header are a statement's name and address. These may say more.
+_MAY_MATTER = r"(?i)\b(?:short|sold|sell|option|put|call|currency|ccy|amount|scale|unit)s?\b"
 _SPARE_CELLS = 8  # A late row may be longer than the first ones, and must be seen to be.
 
 
+class Titles(NamedTuple):
+    """What the titles above a row say of it. `kind` and `side` are names in layouts.toml, or ""."""
+
+    kind: str = ""
+    side: str = ""
+    stamp: str = ""  # The last title that had a date.
+    is_used: bool = False  # A header or a row has come since the last kind or side.
+
+    def after(self, text: str, sheet: Self | None = None) -> Self:
+        """Add a title. One that follows rows ends theirs, unless it is the next side of a kind."""
+        meaning, own = first_match("titles", text), self
+        is_side = meaning in ("long", "short")
+        if meaning and sheet and self.is_used and not (is_side and self.side):
+            own = sheet._replace(stamp=self.stamp)
+        if meaning:
+            own = own._replace(side=meaning) if is_side else own._replace(kind=meaning)
+        return own._replace(
+            stamp=text if has_date(text) else self.stamp, is_used=self.is_used and not meaning
+        )
+
+    def at_header(self, sheet: Self) -> Self:
+        """End the titles that were those of the section above."""
+        return (sheet if self.is_used else self)._replace(stamp=self.stamp, is_used=True)
+
+
 class Line(NamedTuple):
-    """A row of cells, with its place for messages, and the title or the sheet that it is under."""
+    """A row of cells, with its place for messages, and what the titles or the sheet above say."""
 
     where: str
     cells: Row
-    title: str
+    titles: Titles
 
 
 @dataclass
 class PositionsSection:
-    """A header and the rows below it. `unit` is what a title says of all the sheet's amounts."""
+    """A header and the rows below it. `unit` is what a title or a footnote says of its amounts."""
 
     where: str
     header: Header
@@ -74,13 +105,13 @@ def _sections(
     table: CellTable, place: str, symbols: Symbols, notes: list[str]
 ) -> list[PositionsSection]:
     sections: list[PositionsSection] = []
-    title, unit, has_cells = table.sheet or "", Unit(), False
+    titles = sheet = Titles().after(table.sheet or "")
+    unit, has_cells = Unit(), False
     for number, cells in _rows(table):
         where, filled = f"{place}, line {number}", [cell for cell in cells if cell]
         has_cells = True
         if header := parse_header(cells):
-            if sections and sections[-1].lines and sections[-1].lines[-1].title == title:
-                title = table.sheet or ""  # The last title was that of the section above.
+            titles = titles.at_header(sheet)
             sections.append(PositionsSection(where, header, table.separator))
             continue
         text = " ".join(filled)
@@ -90,21 +121,29 @@ def _sections(
             parse_name(cell, symbols).is_known for cell in filled[:1] + filled[1:] * (not sections)
         )
         if sections and (len(filled) > 1 or is_named):
-            sections[-1].lines.append(Line(where, cells, title))
+            if not sections[-1].lines:
+                sections[-1].unit = unit
+            titles = titles._replace(is_used=True)
+            sections[-1].lines.append(Line(where, cells, titles))
         elif re.search(_SAYS_SCALE, text) and (said := unit_in(_scale_words(text))).scale > 1:
             unit = said
             notes.append(f"{where}: amounts are multiplied by {unit.scale:,.0f}, as it says.")
         elif is_named and len(filled) > 1 and key(cells[1]) != "data":
             notes.append(f"{where} is not read, since no header of positions comes before it.")
         else:
-            title = text
-            if sections and not first_match("titles", text):
+            titles = titles.after(text, sheet)
+            is_doubtful = (sections and not has_date(text)) or _may_matter(cells, text)
+            if is_doubtful and not first_match("titles", text):
                 notes.append(f"{where}: {quoted(text)} is taken for a title, and changes nothing.")
     if has_cells and not sections and table.sheet:
         notes.append(f"{place} is not read, since it has no header of positions.")
     for section in sections:
-        section.unit = unit
+        section.unit = section.unit if section.unit.scale > 1 else unit
     return sections
+
+
+def _may_matter(cells: Row, text: str) -> bool:
+    return re.search(_MAY_MATTER, text) is not None and "data" not in map(key, cells[1:2])
 
 
 def _scale_words(text: str) -> str:

@@ -33,6 +33,12 @@ def size_of(entry: PositionEntry, lot: Lot | None, market: MarketState, said: li
     """Find an entry's size, and add to `said` what was assumed. Raises UsageError if in doubt."""
     quantity, value, price = entry.quantity, entry.value, market.prices.get(entry.instrument)
     if quantity is None or (not quantity and entry.multiplier is None):
+        is_small = lot and price and abs(value or 0) < lot.point_value * price / _CONTRADICTS
+        if value and not entry.is_notional and (is_small or entry.kind == "future" or entry.expiry):
+            said.append(
+                "its market value is taken as its notional. If it is the open profit, the risk is "
+                'far too low: add a column "quantity".'
+            )
         return Size(entry.value_currency, value or 0.0)
     if not quantity:
         return Size(None)
@@ -45,6 +51,11 @@ def size_of(entry: PositionEntry, lot: Lot | None, market: MarketState, said: li
         if lot and price and not _agrees(stated := abs(value / quantity / price), lot.point_value):
             _disagree(
                 entry, abs(quantity) * lot.point_value * price, lot.point_value / stated, said
+            )
+        elif not lot and abs(value) < (least := abs(quantity) * (entry.price or price or 0)) / 100:
+            said.append(
+                f"its notional of {value:,.0f} is used, though its quantity times its price is "
+                f"{least:,.0f}. If it is in thousands, say so in the heading."
             )
         return Size(entry.value_currency, _signed(value, quantity))
     point_value, follows_units = _point_value(entry, lot, price, said)

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from datetime import datetime
 from typing import NamedTuple
 
@@ -28,6 +28,7 @@ class Dated(NamedTuple):
     stamp: str = ""
     unclear: str = ""  # The heading, if the stamp could be either a report's or a trade's.
     is_summary: bool = False
+    remarks: tuple[tuple[str, str], ...] = ()  # Its descriptive cells, each after its heading.
 
 
 def has_date(text: str) -> bool:
@@ -47,8 +48,26 @@ def held_now(rows: list[Dated], notes: list[Note]) -> list[PositionEntry]:
         if twice := _repeated((row, row.section) for row in own):
             text = f"{first_few(twice, 5)}: several sections or sheets list this, and are added up."
             notes.append(Note(text, name))
+        notes += [Note(text, name) for text in _unlike(own)]
         entries += [row.entry for row in own]
     return entries
+
+
+def _unlike(rows: list[Dated]) -> Iterator[str]:
+    """Name rows that add up as one contract, though a column may show that they are not one."""
+    first: dict[tuple[object, ...], Dated] = {}
+    symbols, headings = dict[str, None](), set[str]()
+    for row in rows:
+        other = first.setdefault((row.section, *_holding(row)), row)
+        if differing := {*row.remarks} ^ {*other.remarks}:
+            symbols[other.entry.name] = None
+            headings |= {quoted(heading) for heading, _ in differing}
+    if symbols:
+        yield (
+            f"The rows of {first_few(list(symbols), 5)} are added up, though they differ in "
+            f"{first_few(sorted(headings), 5)}. Check that they are not different expiries, "
+            "options or snapshots."
+        )
 
 
 def _holding(row: Dated) -> tuple[object, ...]:
@@ -80,6 +99,11 @@ def _latest(rows: list[Dated], notes: list[Note]) -> list[Dated]:
         return rows
     latest = _latest_stamps(stamps, bool(twice), entry.where)
     if latest != stamps:
+        dated = {row.section for row in stamped}
+        if blank := next((row for row in rows if not row.stamp and row.section in dated), None):
+            raise ConfigError(
+                f"{blank.entry.where} has no date, in a list of several snapshots. Give it one."
+            )
         text = (
             f"Only the latest snapshot is read, of {max(latest)}, and not those of earlier dates."
         )
