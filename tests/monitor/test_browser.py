@@ -119,10 +119,22 @@ def shaded_width(page):
     [{}, PHONE | {"color_scheme": "dark"}],
     ids=["desktop", "dark phone"],
 )
-def test_every_page_draws_and_fits_the_screen(visit, url, options):
-    page = visit(url, **options)
-    for (title, _, _), charts in zip(PAGES.values(), (2, 4, 5, 5, 1, 0), strict=True):
+def test_every_page_keeps_the_choice_and_can_be_read(visit, url, options):
+    page = visit(url, "/?at=2025-04-10 10:00&source=live", **options)
+    for title, charts, heading, said in (
+        ("Risk", 4, "as of 10:00 BST on Thu 10 Apr 2025", "^$"),
+        ("Model", 5, "The adaptive model for 2025-04-10", "^$"),
+        ("Track record", 5, "Live record of eu", "covers every scored session"),
+        ("Operations", 1, "Newest bars", "shows the present"),
+        ("Books", 0, "Volatility to the close", "shows the present"),
+        ("Today", 2, "as of 10:00 BST on Thu 10 Apr 2025", "^$"),
+    ):
         turn_to(page, title)
+        expect(page.locator("h1, h2").first).to_contain_text(heading)
+        expect(page.locator("#instead")).to_have_text(re.compile(said))
+        expect(page.locator("#as-of")).to_have_text("10:00 BST")
+        expect(page.get_by_label("Session", exact=True)).to_have_value("2025-04-10")
+        expect(page.get_by_label("Live")).to_be_checked()
         expect(page.locator(".chart:has(.cartesianlayer .trace, .hm)")).to_have_count(charts)
         expect(page.locator("#simulated")).to_be_visible()
         assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
@@ -214,26 +226,7 @@ def test_the_risk_page_follows_the_chosen_portfolio_and_horizon(visit, url):
     page.locator("#checkpoint").fill("1")
     expect(page.locator("h2").first).to_contain_text("over the next 30m, as of 10:00 BST")
     expect(page.get_by_label("hedged")).to_be_checked()
-
-
-def test_every_page_shows_and_keeps_the_time_and_the_source(visit, url):
-    page = visit(url, "/?session=2025-04-10&source=live")
-    page.locator("#checkpoint").fill("1")
-    expect(page.locator("#as-of")).to_have_text("10:00 BST")
-    for title, heading, said in (
-        ("Risk", "as of 10:00 BST on Thu 10 Apr 2025", "^$"),
-        ("Model", "The adaptive model for 2025-04-10", "^$"),
-        ("Track record", "Live record of eu", "covers every scored session"),
-        ("Operations", "Newest bars", "shows the present"),
-        ("Books", "Volatility to the close", "shows the present"),
-        ("Today", "as of 10:00 BST on Thu 10 Apr 2025", "^$"),
-    ):
-        turn_to(page, title)
-        expect(page.locator("h1, h2").first).to_contain_text(heading)
-        expect(page.locator("#instead")).to_have_text(re.compile(said))
-        expect(page.locator("#as-of")).to_have_text("10:00 BST")
-        expect(page.get_by_label("Session", exact=True)).to_have_value("2025-04-10")
-        expect(page.get_by_label("Live")).to_be_checked()
+    expect(page.locator("nav a").first).to_have_attribute("href", re.compile(r"at=2025-04-11\+09"))
 
 
 def test_a_bookmark_of_the_backtest_outlives_a_forecast_in_its_session(visit, own_desk):
@@ -242,10 +235,9 @@ def test_a_bookmark_of_the_backtest_outlives_a_forecast_in_its_session(visit, ow
         page.locator("#checkpoint").fill("1")
         expect(page.locator("#as-of")).to_have_text("10:00 BST")
         issue(own_desk, "eu", at("2025-04-08 13:00"))
-        page.reload()
+        expect(page.locator("#checkpoint")).to_have_attribute("max", "5")
         expect(page.locator("#as-of")).to_have_text("10:00 BST")
         expect(page.locator("#origin")).to_have_text("Backtested, not issued live")
-        expect(page.locator("#checkpoint")).to_have_attribute("max", "5")
         page.locator("#checkpoint").fill("3")
         expect(page.locator("#origin")).to_have_text("Issued on request")
         page.get_by_label("Backtested").check()
@@ -302,6 +294,9 @@ def test_a_phone_shows_whole_figures_beside_a_long_name_and_says_there_are_more(
 def test_a_stale_tag_can_be_read_on_the_deepest_tint(visit, night_url):
     page = visit(night_url, "/books")
     expect(page.locator(".chip[style*='--depth: 1.00'] .tag")).to_have_text("stale")
+    assert page.get_by_title("ES", exact=True).evaluate(
+        "name => name.scrollWidth <= name.clientWidth"
+    )
     for scheme in ("light", "dark"):
         page.emulate_media(color_scheme=scheme)
         assert page.evaluate(FAINT_TEXT) == []

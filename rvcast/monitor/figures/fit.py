@@ -20,16 +20,13 @@ _MOST_ERROR_BARS = 20
 
 
 def expected_shape(book: Book, colours: Colours, shape: pl.DataFrame) -> Figure:
-    """Draw each step's expected and usual volatility, from rows of `adaptive_shape`.
-
-    They come with their `rho`, which tells the steps in which no move can be seen.
-    """
+    """Draw each step's expected and usual volatility, from rows of `adaptive_shape`."""
     traces, times = [], list[str]()
     for name, colour in colours.items():
         own = shape.filter(instrument=name).sort("step")
         times = own["step_time"].to_list() or times
         for column, pen in (("usual", {"dash": "dot", "width": 1}), ("expected", {})):
-            seen = np.where(unseen_steps(book, own), np.nan, own[column])
+            seen = np.where(unseen_steps(book, own, "usual"), np.nan, own[column])
             vol = session_vol(seen * len(own), book)
             hover = {
                 "customdata": times,
@@ -54,7 +51,7 @@ def intraday_clock(book: Book, colours: Colours, clocks: pl.DataFrame) -> Figure
         times = own["step_time"].to_list()
         hover = {"customdata": times, "hovertemplate": "to %{customdata}: %{y:.1f} minutes"}
         pen = {"shape": "hvh", "width": 1.4}
-        minutes = np.where(unseen_steps(book, own), np.nan, own["minutes"])
+        minutes = np.where(unseen_steps(book, own, "rho"), np.nan, own["minutes"])
         traces.append(parts.line(own["step"] - 0.5, minutes, name, colour, pen, **hover))
     return parts.figure(
         traces,
@@ -65,9 +62,9 @@ def intraday_clock(book: Book, colours: Colours, clocks: pl.DataFrame) -> Figure
     )
 
 
-def unseen_steps(book: Book, clock: pl.DataFrame) -> Flags:
-    """Flag the steps that show no move for want of an open, among one instrument's, in order."""
-    return unseen(clock["rho"].to_list(), clock["step_time"].to_list(), book.bar_minutes)
+def unseen_steps(book: Book, steps: pl.DataFrame, column: str) -> Flags:
+    """Flag those of one instrument's steps, in order, that show too little for want of an open."""
+    return unseen(steps[column].to_list(), steps["step_time"].to_list(), book.bar_minutes)
 
 
 def activity(colours: Colours, rows: pl.DataFrame) -> Figure:

@@ -1,6 +1,7 @@
 """Model: what a fit has learned, for adaptive first and then for the paper's model."""
 
 from datetime import date, datetime
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,13 @@ def _in_order(data: BookViews, rows: pl.DataFrame) -> list[dict[str, Any]]:
     return [by_name[name] for name in data.book.series if name in by_name]
 
 
+def _unseen(data: BookViews, shown: Colours, steps: pl.DataFrame, column: str) -> str | None:
+    """Say which steps the chart of this column leaves out."""
+    drawn = (steps.filter(instrument=name).sort("step") for name in shown)
+    times = (own["step_time"].filter(figures.unseen_steps(data.book, own, column)) for own in drawn)
+    return unseen_remark(chain(*times))
+
+
 def _adaptive(data: BookViews, fit_id: str, shown: Colours) -> dict[str, Any] | None:
     """Describe adaptive's part of a fit. None for a fit that was stored without one."""
     shape = _of_fit(data, "adaptive_shape", fit_id)
@@ -58,9 +66,9 @@ def _adaptive(data: BookViews, fit_id: str, shown: Colours) -> dict[str, Any] | 
         return None
     sizes = _of_fit(data, "driver_sizes", fit_id).select("driver", "moment", "size").rows()
     events = _of_fit(data, "event_weights", fit_id).sort("weight", "name", descending=[True, False])
-    rho = _of_fit(data, "seasonality", fit_id).select("instrument", "step", "rho")
     return {
-        "shape": figures.expected_shape(data.book, shown, shape.join(rho, ["instrument", "step"])),
+        "shape": figures.expected_shape(data.book, shown, shape),
+        "unseen": _unseen(data, shown, shape, "usual"),
         "series": _in_order(data, _of_fit(data, "adaptive_series", fit_id)),
         # A driver's size is that of its log factor on variance, so volatility gets half.
         "drivers": {(driver, moment): np.expm1(size / 2) for driver, moment, size in sizes},
@@ -88,18 +96,13 @@ def _intraday(data: BookViews, fit_id: str, shown: Colours) -> dict[str, Any]:
         "FROM activity WHERE book = $1 "
         "QUALIFY fitted_at = max(fitted_at) OVER (PARTITION BY session_date) ORDER BY session_date"
     )
-    clocks = _of_fit(data, "seasonality", fit_id).sort("step")
-    drawn = [clocks.filter(instrument=name) for name in shown]
+    clocks = _of_fit(data, "seasonality", fit_id)
     busiest = clocks.sort("minutes").group_by("instrument").last()
     return {
         "series": _in_order(data, activity.filter(fit_id=fit_id).join(busiest, on="instrument")),
         "steps": clocks["step"].max(),
         "clock": figures.intraday_clock(data.book, shown, clocks),
-        "unseen": unseen_remark(
-            time
-            for own in drawn
-            for time in own["step_time"].filter(figures.unseen_steps(data.book, own))
-        ),
+        "unseen": _unseen(data, shown, clocks, "rho"),
         "activity": figures.activity(shown, activity),
         "fit_count": activity["session_date"].n_unique(),
     }
