@@ -38,7 +38,9 @@ def test_a_wheel_holds_all_that_the_commands_need(tmp_path):
             [sys.executable, *arguments], cwd=tmp_path, env=environment, text=True
         )
 
-    found = python("-c", "from rvcast.pipeline.store.files import sql_folder; print(sql_folder())")
+    found = python(
+        "-c", "from rvcast.pipeline.common.sql_text import sql_folder; print(sql_folder())"
+    )
     assert Path(found.strip()) == (site / "rvcast" / "pipeline" / "sql").resolve()
     both = (
         # The checkout is on the path too, by its editable install, and a user has none.

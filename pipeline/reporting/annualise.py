@@ -5,7 +5,7 @@ from typing import TypeVar
 import polars as pl
 
 from rvcast.pipeline.common.arrays import Floats
-from rvcast.pipeline.store.files import query_text
+from rvcast.pipeline.common.sql_text import query_text
 from rvcast.pipeline.workspace.settings import Book
 from rvcast.pipeline.workspace.settings.horizons import PAST_CLOSE
 

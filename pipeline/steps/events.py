@@ -4,9 +4,9 @@ from collections import Counter
 from datetime import datetime, timedelta
 
 from rvcast.pipeline.common.errors import ConfigError
+from rvcast.pipeline.common.sql_text import query_text
 from rvcast.pipeline.models.inputs.spec import Spec
 from rvcast.pipeline.sources.releases import last_times, scheduled_events
-from rvcast.pipeline.store.files import query_text
 from rvcast.pipeline.store.reader import Reader
 from rvcast.pipeline.workspace.folder import Workspace
 from rvcast.pipeline.workspace.settings import Book

@@ -5,7 +5,6 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 
 import duckdb
@@ -25,18 +24,6 @@ _SETTINGS: dict[str, str | bool | int | float | list[str]] = {
 _UNLOGGED = "RECOVERY_MODE no_wal_writes"
 _idle: deque[Connection] = deque(maxlen=3)
 _inherited: list[Connection] = []
-
-
-def sql_folder() -> Path:
-    """Find `sql/`, which is inside the package in a wheel and beside it in a checkout."""
-    package = Path(__file__).resolve().parents[1]
-    return package / "sql" if (package / "sql").is_dir() else package.parent / "sql"
-
-
-@cache
-def query_text(name: str) -> str:
-    """Read the text of `sql/queries/NAME.sql`."""
-    return (sql_folder() / "queries" / f"{name}.sql").read_text(encoding="utf-8")
 
 
 def connect(path: Path, *, read_only: bool = False, logged: bool = True) -> Connection:

@@ -5,7 +5,7 @@ from datetime import date, datetime
 
 import polars as pl
 
-from rvcast.pipeline.store.files import query_text
+from rvcast.pipeline.common.sql_text import query_text
 from rvcast.pipeline.store.prices import imports
 from rvcast.pipeline.store.reader import Reader
 from rvcast.pipeline.store.writing.writer import Store

@@ -13,12 +13,12 @@ import polars as pl
 from rvcast.monitor.figures.style import Colours, colours_of
 from rvcast.pipeline import health
 from rvcast.pipeline.common.errors import ConfigError
+from rvcast.pipeline.common.sql_text import query_text
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.market.cleaning.doubts import Doubts
 from rvcast.pipeline.market.hours.sessions import Session, session_on
 from rvcast.pipeline.serving.configuration import in_force
 from rvcast.pipeline.steps.replay import workspace_now
-from rvcast.pipeline.store.files import query_text
 from rvcast.pipeline.store.prices.recency import stored_doubts
 from rvcast.pipeline.store.reader import Reader, last_write, reading
 from rvcast.pipeline.workspace.folder import Workspace

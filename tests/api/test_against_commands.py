@@ -9,10 +9,10 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import rvcast
+from rvcast.pipeline.common.sql_text import sql_folder
 from rvcast.pipeline.steps.backtest import Schedule, backtest
 from rvcast.pipeline.steps.checkpoint import issue
 from rvcast.pipeline.steps.ingest.load import ingest_bars
-from rvcast.pipeline.store.files import sql_folder
 from rvcast.pipeline.workspace.folder import Workspace
 from tests.support import EU, at, empty_workspace, query, real_file
 

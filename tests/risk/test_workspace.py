@@ -15,6 +15,7 @@ from typer.testing import CliRunner
 from rvcast.cli import app
 from rvcast.cli.risk import show_record
 from rvcast.pipeline.common.errors import ConfigError, UsageError
+from rvcast.pipeline.common.sql_text import sql_folder
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.market.hours.sessions import checkpoints, session_on
 from rvcast.pipeline.models.risk.checkpoint import SCALES
@@ -28,7 +29,6 @@ from rvcast.pipeline.steps.ingest.load import ingest_bars
 from rvcast.pipeline.steps.positions import book_positions
 from rvcast.pipeline.steps.risk import risk_at
 from rvcast.pipeline.steps.settle import settle
-from rvcast.pipeline.store.files import sql_folder
 from rvcast.pipeline.workspace.folder import Workspace
 from tests.support import EU, at, empty_workspace, query
 

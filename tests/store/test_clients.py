@@ -9,10 +9,11 @@ import duckdb
 import pytest
 
 from benchmarks.queries import VERSIONS, query_while_writing, start_client
+from rvcast.pipeline.common.sql_text import sql_folder
 from rvcast.pipeline.steps.backtest import Schedule, backtest
 from rvcast.pipeline.steps.checkpoint import issue
 from rvcast.pipeline.steps.settle import settle
-from rvcast.pipeline.store.files import StoreFiles, sql_folder
+from rvcast.pipeline.store.files import StoreFiles
 from rvcast.pipeline.store.publishing import manifest
 from rvcast.pipeline.store.query import ask
 from rvcast.pipeline.store.writing.writer import writing

@@ -5,7 +5,8 @@ from datetime import UTC, datetime, timedelta
 
 import polars as pl
 
-from rvcast.pipeline.store.files import literal, query_text
+from rvcast.pipeline.common.sql_text import query_text
+from rvcast.pipeline.store.files import literal
 from rvcast.pipeline.store.prices.spans import by_book
 from rvcast.pipeline.store.reader import Reader
 from rvcast.pipeline.store.writing.writer import Store

@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 
 from rvcast.pipeline.common.arrays import Ints
+from rvcast.pipeline.common.sql_text import query_text
 from rvcast.pipeline.market.clock import instant, micros
-from rvcast.pipeline.store.files import query_text
 from rvcast.pipeline.store.writing.writer import Store
 
 Span = tuple[datetime, datetime]

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import duckdb
 
+from rvcast.pipeline.common.sql_text import query_text, sql_folder
 from rvcast.pipeline.store.files import (
     Connection,
     StoreFiles,
@@ -20,9 +21,7 @@ from rvcast.pipeline.store.files import (
     identifier,
     literal,
     pattern,
-    query_text,
     scratch,
-    sql_folder,
     swap,
 )
 from rvcast.pipeline.store.integrity.checksums import checksum, signature

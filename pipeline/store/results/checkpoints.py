@@ -6,9 +6,9 @@ from datetime import date, datetime
 
 import polars as pl
 
+from rvcast.pipeline.common.sql_text import query_text
 from rvcast.pipeline.market.grid import Grid
 from rvcast.pipeline.market.hours.sessions import Session
-from rvcast.pipeline.store.files import query_text
 from rvcast.pipeline.store.prices.grid import read_grids
 from rvcast.pipeline.store.writing.writer import Store
 from rvcast.pipeline.workspace.settings import Book

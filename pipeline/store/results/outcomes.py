@@ -12,11 +12,11 @@ import numpy as np
 import polars as pl
 
 from rvcast.pipeline.common.arrays import Floats, Ints
+from rvcast.pipeline.common.sql_text import query_text
 from rvcast.pipeline.market.measures import continuous
 from rvcast.pipeline.market.measures.continuous import ContinuousSeries
 from rvcast.pipeline.market.measures.definitions import definitions
 from rvcast.pipeline.market.measures.outcomes import later_outcomes_of
-from rvcast.pipeline.store.files import query_text
 from rvcast.pipeline.store.prices.bars import read_bars
 from rvcast.pipeline.store.prices.spans import within
 from rvcast.pipeline.store.writing.writer import Store

@@ -5,9 +5,9 @@ from datetime import date, datetime, timedelta
 import numpy as np
 import polars as pl
 
+from rvcast.pipeline.common.sql_text import query_text
 from rvcast.pipeline.models.risk.aggregation import Aggregation
 from rvcast.pipeline.models.risk.triangles import lower_triangle, symmetric
-from rvcast.pipeline.store.files import query_text
 from rvcast.pipeline.store.prices.spans import Spans
 from rvcast.pipeline.store.reader import Reader
 from rvcast.pipeline.store.writing.writer import Store

@@ -3,7 +3,8 @@
 from pathlib import Path
 
 from rvcast.pipeline.common.errors import StoreError
-from rvcast.pipeline.store.files import Connection, connected, scratch, sql_folder, swap
+from rvcast.pipeline.common.sql_text import sql_folder
+from rvcast.pipeline.store.files import Connection, connected, scratch, swap
 
 
 def migrations() -> list[Path]:

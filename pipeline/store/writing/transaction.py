@@ -16,8 +16,9 @@ from functools import partial
 from pathlib import Path
 
 from rvcast.pipeline.common.progress import Progress, silent
+from rvcast.pipeline.common.sql_text import query_text
 from rvcast.pipeline.market import clock
-from rvcast.pipeline.store.files import StoreFiles, query_text
+from rvcast.pipeline.store.files import StoreFiles
 from rvcast.pipeline.store.prices.derive import (
     follow_configuration,
     follows_configuration,

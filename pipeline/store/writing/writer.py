@@ -10,15 +10,8 @@ from typing import TYPE_CHECKING, Any
 import duckdb
 
 from rvcast.pipeline.common.errors import StoreError
-from rvcast.pipeline.store.files import (
-    Connection,
-    StoreFiles,
-    connect,
-    connected,
-    query_text,
-    scratch,
-    swap,
-)
+from rvcast.pipeline.common.sql_text import query_text
+from rvcast.pipeline.store.files import Connection, StoreFiles, connect, connected, scratch, swap
 from rvcast.pipeline.store.integrity.damage import damaged_store, is_damage, own_write, way_back
 from rvcast.pipeline.store.publishing.manifest import read_manifest
 from rvcast.pipeline.store.publishing.publish import Prepared, publish
