@@ -9,7 +9,7 @@ from rvcast.cli.common import WorkspaceOption
 
 def status(workspace: WorkspaceOption = None) -> None:
     """Say whether all is well. If not, say why and how to mend it, and exit with 1."""
-    from rvcast.pipeline.health.checks import check, warnings
+    from rvcast.pipeline.health import check, warnings
     from rvcast.pipeline.serving.configuration import in_force
     from rvcast.pipeline.steps.replay import replay_clock
     from rvcast.pipeline.workspace.paths import find_root

@@ -130,7 +130,7 @@ def test_no_later_bar_changes_a_forecast(walked):
         before, after = (
             getattr(each, name)
             .filter(pl.col("checkpoint") <= cut)
-            .select(pl.exclude("^actual.*$", "issued_at"))
+            .select(pl.exclude("^.*actual.*$", "issued_at"))
             for each in (result, again)
         )
         assert before["checkpoint"].max() == cut

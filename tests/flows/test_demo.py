@@ -39,7 +39,8 @@ def test_the_demo_forecasts_a_day_and_runs_again_under_the_monitor(tmp_path, mon
     assert not (home / ".prefect").exists()
     workspace = Workspace.open(tmp_path / "rvcast-demo")
     issued = (
-        "SELECT count(DISTINCT checkpoint), max(status), count(*) - count(actual) FROM forecasts"
+        "SELECT count(DISTINCT checkpoint), max(status), count(*) - count(actual) FROM forecasts "
+        "WHERE horizon NOT IN ('open', '1d', '5d')"
     )
     assert query(workspace, issued).row(0) == (16, "ok", 0)
     assert query(workspace, "SELECT count(DISTINCT checkpoint) FROM portfolio_risk").item() == 16

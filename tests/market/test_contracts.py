@@ -44,4 +44,5 @@ def test_the_busiest_contract_of_one_session_leads_the_next():
     june = JUNE.with_columns(volume=np.repeat([60.0, 200, 1], 96))
     rows, _ = grid(one(), pl.concat([MARCH, june]))
     assert rows["last_contract"].to_list() == ["H", "H", "M"]
-    assert rows["gap"].is_null().to_list() == [True, False, True]
+    assert rows["gap"].is_null().to_list() == [True, False, False]
+    assert rows["gap"].abs().max() < 0.005  # The night of the roll is one contract's own move.

@@ -25,7 +25,9 @@ def test_a_market_at_its_limit_is_not_blamed_on_the_feed(has_bars):
     closes[-20:] *= closes[-21] / closes[-20] * 1.002
     bars = bars_at(ENDS, closes)
     bars = bars if has_bars else pl.concat([bars[:-78], bars[-20:]])
-    stale = pl.DataFrame({"instrument": "A", "status": "stale", "estimated_steps": 0})
+    stale = pl.DataFrame(
+        {"instrument": "A", "horizon": "rest", "status": "stale", "estimated_steps": 0}
+    )
     [said] = cautions(stale, [], doubts(bars, -40))
     assert "limit" in said and "missing" not in said
     assert not doubts(bars, -85).locked

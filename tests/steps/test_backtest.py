@@ -11,7 +11,8 @@ from rvcast.pipeline.steps.checkpoint import issue
 from tests.support import EU, FIRST_DAY, LAST_DAY, at, in_process, query, simulated_workspace
 
 COMPARED = (
-    "SELECT * EXCLUDE (actual, issued_at, fit_id, origin) FROM {} WHERE checkpoint = ? ORDER BY ALL"
+    "SELECT * EXCLUDE (actual, annualised_vol_actual, issued_at, fit_id, origin) "
+    "FROM {} WHERE checkpoint = ? ORDER BY ALL"
 )
 
 

@@ -34,7 +34,7 @@ def figures(workspace, time=NOON):
 
 
 def assert_same(ours, theirs, tolerance):
-    assert_frame_equal(ours, theirs, rel_tol=tolerance, abs_tol=0)
+    assert_frame_equal(ours, theirs, rel_tol=tolerance, abs_tol=0, check_column_order=False)
 
 
 @pytest.mark.parametrize("time", ["09:00", "09:05", "12:00", "16:55"])
