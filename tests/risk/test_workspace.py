@@ -180,7 +180,7 @@ def test_outcomes_follow_a_revised_bar_and_outlive_a_change_of_hours(own_desk):
 def test_any_positions_are_answered_from_the_record_or_afresh(desk):
     law, spread = risk_at(desk, "eu", NOON).law, {"spread": {"FTSE": 1e6, "DAX": -1e6}}
     for view, rows in (
-        ("portfolio_risk", risk_of(desk, law, spread)),
+        ("portfolio_risk", risk_of(desk, law, spread).drop("notes")),  # It has no prices to go by.
         ("forecast_prices", law.prices()),
         ("forecast_covariances", law.covariances()),
     ):
@@ -263,7 +263,7 @@ def test_a_small_notional_stays_money_with_a_hint(desk):
 def test_a_loss_limit_is_answered_in_the_most_whole_lots_that_fit(desk):
     one = json.loads(run(desk, "--lots", "DAX=-1", "--format", "json").stdout)[0]
     said = run(desk, "--lots", "DAX=-3", "--loss-limit", "50k").stdout
-    sizes = map(int, re.findall(r"In whole lots: DAX -(\d+)", said))
+    sizes = map(int, re.findall(r"In whole lots: DAX -(\d+)", " ".join(said.split())))
     for figure, lots in zip(SCALES.values(), sizes, strict=True):
         assert one[figure] * lots >= -50_000 > one[figure] * (lots + 1)
 
