@@ -119,6 +119,9 @@ def test_a_file_that_is_in_doubt_is_refused(read, text, cause):
         ("symbol,qty|Z,1|FDAX,-1", "EUR and GBP"),
         ("symbol,notional|Z,£1m|SPY,$1m", "without a rate"),
         ("symbol,notional,ccy|ES,1000,US Dollar|FDAX,1000,EUR", "without a rate"),
+        ("symbol,qty,secType|ES,1,FUT|EUR,5,FUT", "EUR is not known"),
+        ("symbol,qty,type|ES,1000,Inverse", "face value"),
+        ("symbol,notional,ccy|ES,1000,USD|SPY,1000,CA$", "without a rate"),
         ("symbol,qty,right|ES,1,P", "Options are left out"),
     ],
 )

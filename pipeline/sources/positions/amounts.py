@@ -23,6 +23,7 @@ _CODES = (
 _CURRENCIES = {code: code for code in _CODES.split()} | {
     **{"£": "GBP", "€": "EUR", "₹": "INR", "₩": "KRW", "₽": "RUB", "RMB": "CNY", "元": "CNY"},
     **{"US$": "USD", "HK$": "HKD", "A$": "AUD", "C$": "CAD", "S$": "SGD", "R$": "BRL"},
+    **{"US DOLLAR": "USD", "US DOLLARS": "USD"},
     **{sign: sign for sign in SHARED_SIGNS},
 }
 _SCALES = {

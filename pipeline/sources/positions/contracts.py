@@ -73,7 +73,7 @@ def _built_in(
     name: str, future: Future, entry: PositionEntry, book: Book, market: MarketState
 ) -> Lot | None:
     """Apply a built-in contract, unless the entry could be a share or a coin of the same ticker."""
-    if (price := market.prices.get(entry.instrument)) is None:
+    if (price := market.prices.get(entry.instrument)) is None or entry.kind == "inverse":
         return None
     among_futures = _is_book_of_futures(book, market)
     is_future = not future.namesake or (

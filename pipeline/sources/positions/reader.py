@@ -111,8 +111,10 @@ def _kind(record: Record, name: Name) -> str:
         kinds.add("option")
     if not name.is_known and (title == "cash" or _is_cash(record.label(plain=True))):
         kinds.add("cash")
-    if name.is_known:
-        kinds.discard("cash")  # "Cash" is also a word for shares, and for a way of settling.
+    # "Cash" is also a word for shares and for a way of settling, and EUR is a future's symbol.
+    is_dated = any(key(text) not in _NOTHING for text in record.texts("expiry"))
+    if name.is_known or is_dated or "future" in kinds:
+        kinds.discard("cash")
     if title in ("option", "history"):
         kinds.add(title)
     if any(key(column.heading) == "shares" for column in record.columns.get("quantity", ())):

@@ -7,7 +7,12 @@ import polars as pl
 from rvcast.pipeline.common.errors import ConfigError
 from rvcast.pipeline.sources.files.reading import quoted
 from rvcast.pipeline.sources.files.values.numbers import decimal_evidence, is_missing, to_numbers
-from rvcast.pipeline.sources.positions.amounts import SHARED_SIGNS, split_amount, unit_in
+from rvcast.pipeline.sources.positions.amounts import (
+    SHARED_SIGNS,
+    currency_of,
+    split_amount,
+    unit_in,
+)
 from rvcast.pipeline.sources.positions.columns import Columns
 from rvcast.pipeline.sources.positions.headings import SIZES
 from rvcast.pipeline.sources.positions.sections import Line, PositionsSection
@@ -71,7 +76,8 @@ class Record:
         if own and own not in SHARED_SIGNS:
             return own
         is_name = sum(map(str.isalpha, text)) > 1 and text.upper() != "N/A"
-        return unit_in(text).currency or (text.upper() if is_name else own)
+        named = currency_of(text) or (None if (unit := unit_in(text)).words else unit.currency)
+        return named or (text.upper() if is_name else own)
 
     def check_width(self) -> None:
         """Refuse a row that is longer than its header: an unquoted 5,000 would be read as 5."""
