@@ -8,7 +8,7 @@ import polars as pl
 from rvcast.pipeline.common.arrays import Floats, Ints
 from rvcast.pipeline.evaluation.risk_scores import score_risk
 from rvcast.pipeline.market.grid import Dates
-from rvcast.pipeline.market.measures.continuous import ContinuousSeries, Outcomes, time_key, time_of
+from rvcast.pipeline.market.measures.continuous import ContinuousSeries, Outcomes, time_key
 from rvcast.pipeline.models.inputs.spec import Spec
 from rvcast.pipeline.models.risk.holdings import Holdings
 from rvcast.pipeline.models.risk.labels import Labels
@@ -23,7 +23,7 @@ OUTCOMES = ("actual", "actual_worst", "actual_variance")
 _CELLS_AT_ONCE = 2_000_000  # Origins times points times legs: bounds the memory that paths take.
 
 SpreadPaths = Callable[[Ints, Ints], Floats]
-"""Gives how far each leg's spread (B, T, m) has moved, from some origins (B,) by times (B, T)."""
+"""Gives how far each leg's spread (B, T, m) has moved, from origins (B,) by time keys (B, T)."""
 
 
 def price_outcomes(prices: ContinuousSeries, labels: Labels, seen: Ints) -> Outcomes:
@@ -82,7 +82,7 @@ def profits(
         for rows in np.array_split(origins, min(parts, len(origins))):
             at = np.minimum(first[rows, None] + steps, len(times) - 1)
             paths = levels[at] - prices.level(begin[rows], crosses)[:, None]
-            of_spreads = spreads(rows, time_of(times[at]))
+            of_spreads = spreads(rows, times[at])
             paths = paths * (times[at, None] > since[rows, None]) + np.nan_to_num(of_spreads)
             profit = np.expm1(paths) @ columns[rows]
             squares = (np.diff(paths, axis=1, prepend=0) @ columns[rows]) ** 2

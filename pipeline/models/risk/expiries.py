@@ -14,7 +14,9 @@ import numpy as np
 import polars as pl
 
 from rvcast.pipeline.common.arrays import Flags, Floats, Ints
+from rvcast.pipeline.market.clock import MINUTE
 from rvcast.pipeline.market.hours.sessions import sessions
+from rvcast.pipeline.market.measures.continuous import time_of
 from rvcast.pipeline.models.risk.constants import RISK
 from rvcast.pipeline.workspace.settings import Book
 
@@ -120,11 +122,13 @@ class ContractBars:
         least = np.where(learned, RISK.spread_floor, RISK.spread_prior) * ~is_leader
         return SpreadLaw(leader, level, learned, beta, _with_own_part(covariance, least, variances))
 
-    def moves(self, name: str, leader: str, level: float, at: int, ends: Ints) -> Floats:
-        """Return how far a spread has moved from `level` by each of `ends`, for scoring.
+    def moves(self, name: str, leader: str, level: float, at: int, keys: Ints) -> Floats:
+        """Return how far a spread has moved from `level` by each `time_key`, for scoring.
 
-        It is NaN until both contracts have had a bar at one of them, after `at`.
+        It is NaN until both contracts have had a bar at one of them, after `at`. At an open it is
+        read at the end of the first step, so that it has the night's move.
         """
+        ends = time_of(keys) + keys % 2 * self._book.bar_minutes * MINUTE
         ts, values, _ = self._spread(name, leader, at, ends[-1])
         on_grid = np.isin(ts, ends)
         return np.append(np.nan, values[on_grid] - level)[ts[on_grid].searchsorted(ends, "right")]

@@ -88,7 +88,7 @@ class Holdings:
         ]
 
     def spread_paths(self, origins: Ints, times: Ints) -> Floats:
-        """Return (B, T, m) how far each leg's spread has moved from B origins by times (B, T).
+        """Return (B, T, m) how far each leg's spread has moved from B origins by time keys (B, T).
 
         It is NaN until an expiry has had a bar after the checkpoint.
         """

@@ -159,10 +159,12 @@ def _followed(
     start[row, column] = legs["start"].to_numpy()
 
     expiries = legs.with_columns(row=row, column=column).drop_nulls("contract")
-    bars: dict[str, ContractBars] = {}
+    bars: dict[tuple[str, str], ContractBars] = {}
     for book, name in expiries["book", "instrument"].unique().rows():
-        span = min(expiries["checkpoint"]), max(expiries["horizon_end"])
-        bars[name] = ContractBars(due[book].book, read_bars(store, {name: ([name], *span)})[name])
+        own = due[book].book
+        last = max(expiries["horizon_end"]) + timedelta(minutes=own.bar_minutes)
+        wanted = {name: ([name], min(expiries["checkpoint"]), last)}
+        bars[book, name] = ContractBars(own, read_bars(store, wanted)[name])
     of_rows = expiries.with_columns(pl.col("checkpoint").dt.epoch("us")).rows_by_key(
         "row", named=True
     )
@@ -175,7 +177,7 @@ def _followed(
                 paths[place, :, leg["column"]] = (
                     np.nan
                     if leg["spread"] is None
-                    else bars[leg["instrument"]].moves(*which, times[place])
+                    else bars[leg["book"], leg["instrument"]].moves(*which, times[place])
                 )
         return paths
 
