@@ -119,6 +119,9 @@ class ContractBars:
                 daily += np.diag(np.maximum(np.diag(whole - daily), 0))
                 beta[nights > 0] = slope
                 covariance += nights[:, None, None] * daily * RISK.spread_margin**2
+                if step == 0:  # At the open the prices are still those of the last close.
+                    last_night = np.diag(np.diag(daily - whole).clip(0))
+                    covariance[nights > 0] += last_night * RISK.spread_margin**2
         least = np.where(learned, RISK.spread_floor, RISK.spread_prior) * ~is_leader
         return SpreadLaw(leader, level, learned, beta, _with_own_part(covariance, least, variances))
 
