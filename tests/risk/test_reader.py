@@ -72,7 +72,7 @@ def test_each_form_is_ten_lots_short(read, text):
         ("symbol,qty|ES,1|Total Return Swap,5", {"ES": ES}, "taken for a total"),
         ("symbol,market value|ES,1250", {"ES": 1250}, "open profit"),
         ("symbol,qty,notional|SPY,1000,500", {"SPY": 500}, "in thousands"),
-        ("symbol,notional|Z,1000|FDAX,-1000", {"Z": 1000, "FDAX": -1000}, "EUR and GBP"),
+        ("symbol,qty,notional|Z,1,9e4|FDAX,1,6e5", {"Z": 9e4, "FDAX": 6e5}, "EUR and GBP"),
         ("symbol,qty,mult,type|ES,1000,100,InversePerpetual", {"ES": 100_000}, "face value"),
         ("symbol,qty,haircut|ES,1,0.5", {"ES": ES}, 'not read: "haircut"'),
         ("symbol,exposure %,qty|ES,50,1", {"ES": ES}, 'not read: "exposure %"'),

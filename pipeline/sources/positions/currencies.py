@@ -44,7 +44,8 @@ def converted(
             "themselves is left out."
         )
         notes.append(Note(text, portfolio))
-    natural = {lot.currency for lot, it in zip(lots, sizes, strict=True) if lot and it.is_open}
+    # A notional beside its quantity is a broker's, and so is likely in the contract's currency.
+    natural = {lot.currency for lot, it in zip(lots, entries, strict=True) if lot and it.quantity}
     if not currency and len(mixed := sorted(filter(None, natural))) > 1:
         text = (
             f"The contracts are in {' and '.join(mixed)}, and the amounts name no currency. They "
