@@ -12,6 +12,7 @@ from rvcast.pipeline.models.inputs.origins import Origins
 from rvcast.pipeline.models.risk.labels import STATUSES
 from rvcast.pipeline.models.risk.model import RiskLearner
 from rvcast.pipeline.models.risk.tails import LEVELS, learn_tails, standard_figures
+from rvcast.pipeline.workspace.settings.horizons import OPEN, REST, Horizon
 from tests.grids import grid_of
 
 STEPS, HORIZONS, KNOTS = 48, (6, 12), np.array([0, 6, 12, 24, 36, 42, 47])
@@ -180,3 +181,24 @@ def test_a_lagging_feed_keeps_its_last_price_and_co_moves_only_from_now():
     assert stale.law.covariance()[0, 1, 0, 1] == pytest.approx(
         fresh.law.covariance()[0, 1, 0, 1], rel=0.1
     )
+
+
+def test_lighter_tails_do_not_narrow_a_range_past_the_close():
+    returns, variances = factor_market(61, [0.8, 0.8])
+    law = forecast(grid_of(returns), variances, 60).law
+
+    def alike(values):
+        return np.repeat(values[:, :1], 3, 1)
+
+    law = replace(
+        law,
+        variances=alike(law.variances) * np.array([1, 1.1, 1.2])[:, None],
+        correlation=alike(law.correlation),
+        tails=alike(law.tails) * np.array([1, 1.3, 1])[:, None, None],
+        steps=alike(law.steps),
+    )
+    held = np.array([[SPREAD, LONG]])
+    _, at_open, alone = law.portfolios(held).quantiles[0]
+    nested = law.portfolios(held, horizons=[REST, OPEN, Horizon("1d")]).quantiles[0]
+    assert (alone / at_open < 0.85).all()
+    assert nested[1:] == pytest.approx(np.array([at_open, at_open]))

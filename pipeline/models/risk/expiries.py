@@ -19,6 +19,7 @@ from rvcast.pipeline.market.hours.sessions import sessions
 from rvcast.pipeline.market.measures.continuous import time_of
 from rvcast.pipeline.models.risk.constants import RISK
 from rvcast.pipeline.workspace.settings import Book
+from rvcast.pipeline.workspace.settings.horizons import Horizon
 
 _WILD_SPREAD = np.log(2)  # A spread that is this far from its median is a bad tick.
 _VOLUME_CHANGES = -1, 2.5  # In logs. Nine tenths of the real ones were within these.
@@ -83,12 +84,12 @@ class ContractBars:
         ends: Ints,
         price: float,
         variances: Floats,
-        nights: Ints,
+        horizons: Sequence[Horizon],
     ) -> SpreadLaw:
         """Forecast spreads from the bars up to `at`, to the `ends` (H,) of some horizons.
 
-        `price` and `variances` (H,) are those of the series that the book follows. A horizon that
-        crosses `nights` (H,) closes adds that many moves from close to close to today's rest.
+        `price` and `variances` (H,) are those of the series that the book follows. Past the close,
+        today's rest gains a night's move, or a move from close to close for each later session.
         """
         times = self._grid_times(day)
         if (leader := self._leader(times, at, price)) is None:
@@ -112,16 +113,13 @@ class ContractBars:
             thinness = [_thinness(s, times, w) for s, w in zip(spreads, weights.T, strict=True)]
             scale = RISK.spread_margin * np.sqrt(_pace(paths, weights, step) * thinness)
             covariance *= scale * scale[:, None]
-            if nights.any():
-                slope, daily = _daily_moves(paths[:-1], leading, traded[:-1], weights, learned)
-                # With few such moves, a day is still no less than a whole session.
-                whole = _past_moves(paths[:-1], leading, weights, learned, 0, paths.shape[1])[1]
-                daily += np.diag(np.maximum(np.diag(whole - daily), 0))
-                beta[nights > 0] = slope
-                covariance += nights[:, None, None] * daily * RISK.spread_margin**2
-                if step == 0:  # At the open the prices are still those of the last close.
-                    last_night = np.diag(np.diag(daily - whole).clip(0))
-                    covariance[nights > 0] += last_night * RISK.spread_margin**2
+            if (crosses := np.array([horizon.crosses_close for horizon in horizons])).any():
+                past = paths[:-1], leading, weights, learned
+                beta[crosses], night, day_long = _moves_from_close(*past, traded[:-1])
+                days, nights = np.array([(h.sessions, h.ends_at_open) for h in horizons]).T
+                nights += crosses * (step == 0)  # At the open, prices are still the last close's.
+                later = np.multiply.outer(nights, night) + np.multiply.outer(days, day_long)
+                covariance += later * RISK.spread_margin**2
         least = np.where(learned, RISK.spread_floor, RISK.spread_prior) * ~is_leader
         return SpreadLaw(leader, level, learned, beta, _with_own_part(covariance, least, variances))
 
@@ -197,16 +195,24 @@ def _past_moves(
     return beta, rest.T @ rest
 
 
-def _daily_moves(
-    paths: Floats, leading: Floats, traded: Flags, weights: Floats, learned: Flags
-) -> tuple[Floats, Floats]:
-    """Do as `_past_moves` does, from each close to the next where both sessions had bars."""
+def _moves_from_close(
+    paths: Floats, leading: Floats, weights: Floats, learned: Flags, traded: Flags
+) -> tuple[Floats, Floats, Floats]:
+    """Do as `_past_moves` does, from each close where the next session had bars too.
+
+    Returns β, and the covariances that are left at the next open and at the next close.
+    """
     counts = weights[1:] * traded[1:].any(1) * traded[:-1].any(1)
     root = np.sqrt(counts / np.maximum(counts.sum(0), 1e-30))
-    own, common = root * np.diff(paths[:, -1], axis=0), root * np.diff(leading[:, -1])[:, None]
-    beta = learned * (own * common).sum(0) / np.maximum((common**2).sum(0), 1e-300)
-    rest = own - beta * common
-    return beta, rest.T @ rest
+    own, common = (
+        root * np.array([series[1:, 0], series[1:, -1]]) - root * series[:-1, -1]
+        for series in (paths, leading[..., None])
+    )
+    beta = learned * (own[1] * common[1]).sum(0) / np.maximum((common[1] ** 2).sum(0), 1e-300)
+    night, day = (rest.T @ rest for rest in own - beta * common)
+    # With few such moves, a day is still no less than its night or than a whole session.
+    session = _past_moves(paths, leading, weights, learned, 0, paths.shape[1])[1]
+    return beta, night, day + np.diag(np.diag(np.maximum(night, session) - day).clip(0))
 
 
 def _thinness(spread: LogSeries, times: Ints, weights: Floats) -> float:

@@ -34,15 +34,15 @@ class Holdings:
         shape, extra = (origins, len(owners)), len(owners) - count
         leaders, levels, learned = np.full(shape, None), np.zeros(shape), np.ones(shape, bool)
         beta, covariance = (np.zeros((origins, horizons, *[extra] * rank)) for rank in (1, 2))
-        nights = np.array([horizon.nights for horizon in labels.horizons])
         for column in np.unique(owners[count:]):
             [own] = np.nonzero(owners[count:] == column)
             wanted = [held.legs[count + place].contract for place in own]
             bars = held.bars.get(labels.instruments[column])
             for b in range(origins):
                 when = labels.dates[b].item(), labels.checkpoints[b], labels.horizon_ends[b]
+                followed = prices[b, column], variances[b, :, column]
                 law = (
-                    bars.law(wanted, *when, prices[b, column], variances[b, :, column], nights)
+                    bars.law(wanted, *when, *followed, labels.horizons)
                     if bars
                     else prior_law(len(own), variances[b, :, column])
                 )

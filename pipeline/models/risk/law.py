@@ -1,6 +1,8 @@
 """The law of the instruments' returns over each horizon, and what follows for any portfolio."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from rvcast.pipeline.common.arrays import Floats, Ints
 from rvcast.pipeline.models.risk.aggregation import Aggregation
 from rvcast.pipeline.models.risk.tails import standard_figures
 from rvcast.pipeline.models.risk.worst import worst_points
+from rvcast.pipeline.workspace.settings.horizons import Horizon
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,12 +69,15 @@ class ReturnLaw:
         deviation = np.sqrt(self.variances * self._variance_ratio(alone))
         return np.asarray(deviation[..., None] * standard[..., :4])
 
-    def portfolios(self, notionals: Floats, spreads: Spreads | None = None) -> PortfolioFigures:
+    def portfolios(
+        self, notionals: Floats, spreads: Spreads | None = None, horizons: Sequence[Horizon] = ()
+    ) -> PortfolioFigures:
         """Return the risk of holding notionals (B, P, m): in the instruments, then in `spreads`.
 
         Each figure is the profit in one scenario: the portfolio's log return is at that quantile,
         and each leg has moved by its beta to the portfolio. The scenario is valued in simple
-        returns, so one position's quantiles are exactly those of its price.
+        returns, so one position's quantiles are exactly those of its price. Past the close, none of
+        `horizons` has a narrower range than the one before it.
         """
         none = np.zeros((*self.steps.shape, 0, 0))
         spreads = spreads or Spreads(np.zeros(0, int), none.sum(-1), none)
@@ -83,13 +89,19 @@ class ReturnLaw:
         apart = np.maximum((own * notionals[:, None, :, deviation.shape[-1] :]).sum(-1), 0)
         scale = _root(common + apart)
         standard = self._standard_figures(loaded, scale)
+        ratio = self._variance_ratio(exposures)
+        whole = _root(ratio * common + apart)[..., None]
+        # A night has heavier tails than a day, which can outweigh the day's greater variance.
+        nested = [0, *(place for place, horizon in enumerate(horizons) if horizon.crosses_close)]
+        for shorter, longer in pairwise(nested):
+            least = np.abs(standard[:, shorter]) * whole[:, shorter] / whole[:, longer]
+            standard[:, longer] *= np.maximum(least / np.abs(standard[:, longer]), 1)
         worst = worst_points(standard[..., :2], self.steps[..., None], apart / scale**2)
 
         # Each leg's covariance with the profit, over the whole horizon and not step by step.
-        ratio = self._variance_ratio(exposures)
         shared = ratio[..., None] * deviation * loaded
         of_expiries = shared[..., spreads.owners] * (1 + spreads.beta[:, :, None]) + own
-        moves = np.concatenate([shared, of_expiries], -1) / _root(ratio * common + apart)[..., None]
+        moves = np.concatenate([shared, of_expiries], -1) / whole
         scenarios = np.concatenate([worst, standard], -1)[..., None] * moves[..., None, :]
         profits = notionals[:, None, :, None] * np.expm1(scenarios)
         totals = profits.sum(-1)

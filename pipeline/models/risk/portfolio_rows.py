@@ -20,7 +20,7 @@ def portfolio_rows(
     `in_detail`, with `contributions`, `legs` and `notes`.
     """
     held, labels, notionals = holdings.held, holdings.labels, holdings.notionals
-    figures = law.portfolios(np.nan_to_num(notionals), holdings.spreads)
+    figures = law.portfolios(np.nan_to_num(notionals), holdings.spreads, labels.horizons)
     valued = np.isfinite(notionals.sum(-1, keepdims=True)).repeat(len(labels.horizons), -1)
     origin, portfolio, horizon = np.nonzero(valued)
     cells = origin, horizon, portfolio

@@ -39,7 +39,7 @@ def whole_lots(
     )
     tried = np.trunc(np.linspace(scale, 0, _SCALES_TRIED)[:, None] * lots)
     notionals = (tried * per_lot) @ np.eye(len(held.legs))[columns]
-    made = law.portfolios(notionals[None], holdings.spreads)
+    made = law.portfolios(notionals[None], holdings.spreads, holdings.labels.horizons)
     figures = {"q01": made.quantiles[..., 0], "shortfall": made.shortfall}
     figures |= dict(zip(WORST, np.moveaxis(made.worst, -1, 0), strict=True))
     best = tried[np.argmax(figures[figure][0, horizon] >= -limit)]
