@@ -154,9 +154,11 @@ class Forecast(Result):
             >>> noon.risk({"ES": 5e6, "NQ": -4e6})
             >>> noon.risk(lots={"NQM5": 10, "NQU5": -10})
         """
-        limit = None if loss_limit is None else parse_amount(loss_limit, "loss_limit")
         if not (held := self._prices.held(positions, lots, self.checkpoint)):
             raise UsageError(f'Give some positions, as in {{"{self.book.instruments[0]}": 5e6}}.')
+        limit = None
+        if loss_limit is not None:
+            limit = parse_amount(loss_limit, "loss_limit", held.currencies)
         holdings = self._risk.holdings(held)
         for remark in dict.fromkeys(text for own in holdings.remarks() for text in own):
             warn(remark)

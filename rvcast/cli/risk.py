@@ -73,7 +73,13 @@ def risk(
 
     if (position or lots) and positions:
         raise UsageError("Give either --position and --lots, or --positions, not both.")
-    limit = None if loss_limit is None else abs(parse_amount(loss_limit, "--loss-limit"))
+
+    def limit_in(*currencies: str | None) -> float | None:
+        if loss_limit is None:
+            return None
+        return abs(parse_amount(loss_limit, "--loss-limit", currencies))
+
+    limit_in()  # A mistyped limit should not wait for a fit.
     opened = open_workspace(workspace)
     names = list(opened.settings.books) if book is None else [book]
     if position or lots:
@@ -99,6 +105,7 @@ def risk(
         found = _value(opened, name, at, listed[name], preview, horizon or ())
         problems.extend(found.held.problems)
         if found.held.portfolios:
+            limit = limit_in(*found.held.portfolios.currencies)
             if output is Format.TABLE:
                 _show(opened, name, found, limit)
             else:

@@ -28,6 +28,9 @@ def read(tmp_path):
         "symbol,Long,Short|ES,3,13",
         "symbol,qty|ES,(10)",
         "Short positions|symbol,qty|ES,10",
+        "Contracts sold|symbol,qty|ES,10",
+        "symbol,qty,type|ES,10,Short Future",
+        "symbol,qty,notes|ES,12,SHORT|ES,2,hedge",
         "Short futures as of 2025-03-11|Account 123|symbol,qty|ES,10",
         "Short positions|Futures|symbol,qty|ES,4|Indices|ES,6",
         "Shorts|symbol,qty|ES,12|Others|symbol,qty|ES,2",
@@ -67,8 +70,9 @@ def test_each_form_is_ten_lots_short(read, text):
         ("symbol,qty|ES,10|ESM5 (Put 4000),-10", {"ES": 10 * ES}, "Options are left out"),
         ("symbol,qty,code|ES,3,ESH5|ES,-2,ESM5", {"ES": ES}, 'they differ in "code"'),
         ("symbol,qty,Trade Date|ES,1,2025-03-10|ES,1,2025-03-11", {"ES": 2 * ES}, "snapshots"),
-        ("symbol,qty,type|ES,1,Short Future", {"ES": ES}, "taken as long"),
-        ("Contracts sold|symbol,qty|ES,1", {"ES": ES}, "changes nothing"),
+        ("symbol,qty,name|ES,1,Short Sterling", {"ES": ES}, "taken as long"),
+        ("symbol,qty,comment|ES,1,sold on Monday", {"ES": ES}, "taken as long"),
+        ("To sell tomorrow|symbol,qty|ES,1", {"ES": ES}, "changes nothing"),
         ("symbol,qty|ES,1|Total Return Swap,5", {"ES": ES}, "taken for a total"),
         ("symbol,market value|ES,1250", {"ES": 1250}, "open profit"),
         ("symbol,qty,notional|SPY,1000,500", {"SPY": 500}, "in thousands"),
@@ -122,6 +126,8 @@ def test_a_file_that_is_in_doubt_is_refused(read, text, cause):
         ("symbol,qty,secType|ES,1,FUT|EUR,5,FUT", "EUR is not known"),
         ("symbol,qty,type|ES,1000,Inverse", "face value"),
         ("symbol,notional,ccy|ES,1000,USD|SPY,1000,CA$", "without a rate"),
+        ("symbol,qty,price|ES,10,5010|ES,-10,21.25", "If it is an option"),
+        ("Currency: EUR|symbol,notional|FDAX,1e6|Currency: GBP|Z,1e6", "EUR and GBP"),
         ("symbol,qty,right|ES,1,P", "Options are left out"),
     ],
 )
@@ -148,6 +154,12 @@ def test_a_portfolio_that_is_in_doubt_has_no_forecast(read, text, cause):
 )
 def test_two_expiries_are_never_netted(read, text):
     assert list(worth(read(text)).values()) == [10 * ES, -10 * ES]
+
+
+@pytest.mark.parametrize("title", ["Currency: GBP", "Base Currency,GBP", "All amounts in £"])
+def test_a_title_gives_its_currency_to_the_amounts_that_name_none(read, title):
+    text = f"{title}|symbol,notional,ccy|Z,1000,|FDAX,1000,EUR"
+    assert worth(read(text, currency="EUR", fx={"GBP": 1.2})) == {"Z": 1200, "FDAX": 1000}
 
 
 def test_one_expiry_is_netted_however_it_is_spelt(read):

@@ -268,6 +268,15 @@ def test_a_loss_limit_is_answered_in_the_most_whole_lots_that_fit(desk):
         assert one[figure] * lots >= -50_000 > one[figure] * (lots + 1)
 
 
+def test_a_loss_limit_in_another_currency_than_the_results_is_refused(desk):
+    def run_with(limit):
+        return run(desk, "--lots", "DAX=-3", "--loss-limit", limit, "--format", "json")
+
+    assert run_with("€50k").stdout == run_with("50000").stdout != ""
+    for limit in ("$50k", "50k GBP"):
+        assert "the results are in EUR" in str(run_with(limit).exception)
+
+
 def test_a_bad_file_is_reported_and_stops_no_forecast(own_desk):
     for minute, (more, kept) in enumerate((("spread,CAC,1,,\n", ["lots"]), ("x,DAX,many,,\n", []))):
         (own_desk.root / "positions.csv").write_text(POSITIONS + more)

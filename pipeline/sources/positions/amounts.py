@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from decimal import Decimal
 from math import isfinite
 from numbers import Real
@@ -128,11 +129,17 @@ def is_amount(value: float) -> bool:
     return isfinite(value) and abs(value) <= LARGEST_AMOUNT
 
 
-def parse_amount(given: object, what: str) -> float:
-    """Parse an amount that is in the currency of the results, and so names none."""
-    amount = amount_of(given)
-    if amount is None or amount[1] not in (None, *SHARED_SIGNS):
+def parse_amount(given: object, what: str, currencies: Iterable[str | None] = ()) -> float:
+    """Parse an amount. If it names a currency, that must be each of the results' `currencies`."""
+    if (parsed := amount_of(given)) is None:
         raise UsageError(
             f"{what}: {quoted(given)} is not an amount. Write it as 5e6, 5m or 5000000."
         )
-    return amount[0]
+    amount, named = parsed
+    for currency in filter(None, currencies):
+        if named and currency != named and currency not in SHARED_SIGNS.get(named, ()):
+            raise UsageError(
+                f"{what}: {quoted(given)} is in {named}, and the results are in {currency}. Give "
+                f"it in {currency}."
+            )
+    return amount

@@ -172,12 +172,16 @@ def _sign(record: Record, size: float, notes: list[Note], portfolio: str) -> int
     """Return the sign that a row's side or its title gives, if either gives one."""
     layout, side = record.section.header.layout, record.text("side")
     side = side or record.line.titles.side
+    remarks = record.texts("description", "kind", "ignored") if size > 0 and not side else []
+    if short := next((text for text in remarks if first_match("titles", text) == "short"), ""):
+        notes.append(Note(f"{record.line.where} says {quoted(short)}, so it is short.", portfolio))
+        return -1
     if not side or key(side) in ("net", "both"):
         if "side" in record.columns and size > 0 and not side:
             notes.append(Note(f"{record.line.where} has no side, and is taken as long.", portfolio))
         elif size > 0:
             # It is no sure side: Short Sterling is a contract's name.
-            for text in record.texts("instrument", "description", "kind"):
+            for text in record.texts("instrument", "description", "kind", "ignored"):
                 if re.search(_SAYS_SHORT, text):
                     said = f"{record.line.where} says {quoted(text)}, but is taken as long."
                     notes.append(Note(f"{said} A short has a negative size.", portfolio))

@@ -67,7 +67,7 @@ class Record:
         return symbol if plain else f"{quoted(symbol)} ({self.line.where.rpartition(', ')[2]})"
 
     def currency_of(self, role: str) -> str | None:
-        """Return an amount's currency: its own, or else the row's, or else a sign such as $."""
+        """Return an amount's currency: its own, the row's, a sign such as $, or else a title's."""
         text, own = self.text("currency"), self.currencies.get(role)
         if text in _HUNDREDTHS:
             raise self.error(
@@ -77,7 +77,8 @@ class Record:
             return own
         is_name = sum(map(str.isalpha, text)) > 1 and text.upper() != "N/A"
         named = currency_of(text) or (None if (unit := unit_in(text)).words else unit.currency)
-        return named or (text.upper() if is_name else own)
+        of_title = self.line.titles.currency if role in _MONEY else ""
+        return named or (text.upper() if is_name else own) or of_title or None
 
     def check_width(self) -> None:
         """Refuse a row that is longer than its header: an unquoted 5,000 would be read as 5."""

@@ -31,6 +31,17 @@ _SAYS_SCALE = (
 )
 # Most lines above the first header are a statement's name and address. These may say more.
 _MAY_MATTER = r"(?i)\b(?:short|sold|sell|option|put|call|currency|ccy|amount|scale|unit)s?\b"
+_OF_CURRENCY = {
+    "ALL",
+    "AMOUNTS",
+    "ARE",
+    "BASE",
+    "CCY",
+    "CURRENCY",
+    "FIGURES",
+    "REPORTING",
+    "VALUES",
+}
 _SPARE_CELLS = 8  # A late row may be longer than the first ones, and must be seen to be.
 
 
@@ -40,6 +51,7 @@ class Titles(NamedTuple):
     kind: str = ""
     side: str = ""
     stamp: str = ""  # The last title that had a date.
+    currency: str = ""  # That of the last title that named nothing else.
     is_used: bool = False  # A header or a row has come since the last kind or side.
 
     def after(self, text: str, sheet: Self | None = None) -> Self:
@@ -47,16 +59,19 @@ class Titles(NamedTuple):
         meaning, own = first_match("titles", text), self
         is_side = meaning in ("long", "short")
         if meaning and sheet and self.is_used and not (is_side and self.side):
-            own = sheet._replace(stamp=self.stamp)
+            own = sheet
         if meaning:
             own = own._replace(side=meaning) if is_side else own._replace(kind=meaning)
         return own._replace(
-            stamp=text if has_date(text) else self.stamp, is_used=self.is_used and not meaning
+            stamp=text if has_date(text) else self.stamp,
+            currency=_currency_named(text) or self.currency,
+            is_used=self.is_used and not meaning,
         )
 
     def at_header(self, sheet: Self) -> Self:
         """End the titles that were those of the section above."""
-        return (sheet if self.is_used else self)._replace(stamp=self.stamp, is_used=True)
+        own = sheet if self.is_used else self
+        return own._replace(stamp=self.stamp, currency=self.currency, is_used=True)
 
 
 class Line(NamedTuple):
@@ -133,13 +148,21 @@ def _sections(
         else:
             titles = titles.after(text, sheet)
             is_doubtful = (sections and not has_date(text)) or _may_matter(cells, text)
-            if is_doubtful and not first_match("titles", text):
+            if currency := _currency_named(text):
+                notes.append(f"{where}: amounts below it that name no currency are in {currency}.")
+            elif is_doubtful and not first_match("titles", text):
                 notes.append(f"{where}: {quoted(text)} is taken for a title, and changes nothing.")
     if has_cells and not sections and table.sheet:
         notes.append(f"{place} is not read, since it has no header of positions.")
     for section in sections:
         section.unit = section.unit if section.unit.scale > 1 else unit
     return sections
+
+
+def _currency_named(text: str) -> str | None:
+    """Return the currency of a title that says no more, as "All amounts in EUR" does."""
+    unit = unit_in(text)
+    return unit.currency if {*unit.words} <= _OF_CURRENCY and unit.scale == 1 else None
 
 
 def _may_matter(cells: Row, text: str) -> bool:

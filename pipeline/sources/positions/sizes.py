@@ -74,6 +74,8 @@ def _point_value(
 ) -> tuple[float | None, bool]:
     """Return the point value for the bars' prices, and whether their level bears it out."""
     own = entry.multiplier
+    if lot and price and entry.price and entry.kind != "share":
+        _refuse_a_premium(entry.price, price)
     if own is None and entry.kind == "units":
         return 1.0, False
     if lot and (own is None or isclose(own, lot.point_value)):
@@ -92,7 +94,7 @@ def _point_value(
         )
         return lot.point_value, lot.follows_units
     if price and entry.price and entry.price > 0 and not _agrees(entry.price, price, 2):
-        unit = 10.0 ** round(log10(entry.price / price))
+        unit = _unit(entry.price, price)
         if not _agrees(entry.price, unit * price):
             said.append(
                 f"its price is {entry.price:g}, and that of the bars {price:g}. Check both."
@@ -108,6 +110,20 @@ def _point_value(
             f"its multiplier of {own:g} is used, though the contract's is {lot.point_value:g}."
         )
     return own, False
+
+
+def _refuse_a_premium(stated: float, price: float) -> None:
+    """A price far below the future's, and not by a change of units, is not that future's."""
+    if 0 < stated < price / _NEW_UNIT and not _agrees(stated / price, _unit(stated, price)):
+        raise UsageError(
+            f"its price is {stated:g}, and that of the bars {price:g}. If it is an option, give "
+            'it a column "type" that says so. Otherwise mend the price.'
+        )
+
+
+def _unit(stated: float, price: float) -> float:
+    """Return the power of ten that is nearest to the ratio of two prices."""
+    return 10.0 ** round(log10(stated / price))
 
 
 def _currency(
