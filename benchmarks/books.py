@@ -19,6 +19,8 @@ import numpy as np
 from benchmarks.desk import Desk, open_books
 
 TARGET_SECONDS = {1: 0.6, 20: 1.5, 100: 5.0}
+_NOTICE = 35  # In seconds. A checkpoint that comes sooner after the start has no run.
+_STOOD_IN = "FROM runs WHERE flow = 'checkpoint' AND url IS NULL AND scheduled_for = ?"
 
 
 def run(
@@ -28,15 +30,18 @@ def run(
     for count in books:
         with tempfile.TemporaryDirectory() as folder:
             desk = Desk(Path(folder), open_books(count, bar, steps=96), file_per_book=file_per_book)
-            delays, statuses = [], Counter[str]()
+            times, delays, statuses = [], [], Counter[str]()
             desk.fit()
             with desk.serving():
                 desk.wait_for_catch_ups()
                 for number in range(rounds):
-                    at = desk.next_checkpoint(bar)
+                    times.append(at := desk.next_checkpoint(bar, _NOTICE * (number == 0)))
                     delays.append(desk.delay(at, number % 3, seconds=60 * bar - 10))
                     found = desk.statuses(at)
                     statuses.update([*found.values(), *["missing"] * (count - len(found))])
+            statuses += Counter(
+                {"without Prefect": sum(len(desk.ask(_STOOD_IN, t)) for t in times)}
+            )
         median, high = np.quantile(delays, [0.5, 0.95], method="higher")
         target = f"{TARGET_SECONDS[count]} s" if count in TARGET_SECONDS else ""
         print(f"{count:5} {median:5.2f} s {high:14.2f} s {target:>7}  {dict(statuses)}", flush=True)

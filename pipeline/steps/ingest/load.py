@@ -6,8 +6,8 @@ A small import is an ordinary write. A large one is a long write, so that it del
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from datetime import datetime
-from functools import partial
+from datetime import UTC, datetime, timedelta
+from functools import cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -16,6 +16,7 @@ import polars as pl
 from rvcast.pipeline.common.progress import Progress, silent
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.sources.files import BAR_SCHEMA, Known, ParsedFile, printable, read_download
+from rvcast.pipeline.sources.files.reading import UsualBar
 from rvcast.pipeline.steps.ingest.batch import ImportBatch, IngestReport
 from rvcast.pipeline.store.integrity.copies import renew_backup
 from rvcast.pipeline.store.prices.bars import latest_bar_seconds
@@ -68,7 +69,7 @@ def ingest_files(
         return configured.overridden_by(options or ReadOptions())
 
     def deliver(store: Store) -> IngestReport:
-        known = Known(instruments, partial(_usual_bar, store, workspace), tuple(books))
+        known = Known(instruments, _usual_bars(store, workspace, now), tuple(books))
         batch = ImportBatch(store, workspace.settings, now)
         sets = [paths] if as_set else [[path] for path in paths]
         read = (file for some in sets for file in read_download(some, options_of, known, progress))
@@ -140,10 +141,17 @@ def _dry_run(
         return replace(deliver(stack.enter_context(rolled_back(root, large))), import_id=None)
 
 
-def _usual_bar(store: Store, workspace: Workspace, instrument: str) -> tuple[int, str] | None:
-    if seconds := latest_bar_seconds(store, instrument):
-        return seconds, "its stored bars"
-    for name, book in workspace.settings.books.items():
-        if instrument in book.instruments:
-            return 60 * book.bar_minutes, f"the book {name}"
-    return None
+def _usual_bars(store: Store, workspace: Workspace, now: datetime) -> UsualBar:
+    """Look up bars in the store or the books. A live feed's are all found by one short scan."""
+    stored = cache(partial(latest_bar_seconds, store))
+
+    def usual(instrument: str) -> tuple[int, str] | None:
+        for since in (now - timedelta(days=_LIVE_DAYS), datetime.min.replace(tzinfo=UTC)):
+            if seconds := stored(since).get(instrument):
+                return seconds, "its stored bars"
+        for name, book in workspace.settings.books.items():
+            if instrument in book.instruments:
+                return 60 * book.bar_minutes, f"the book {name}"
+        return None
+
+    return usual

@@ -66,14 +66,11 @@ def bar_span(store: Store, instruments: list[str]) -> tuple[datetime, datetime] 
     return None if first is None else (first, last)
 
 
-def latest_bar_seconds(store: Store, instrument: str) -> int | None:
-    """Find the length of an instrument's newest committed bar. Any thread may ask."""
+def latest_bar_seconds(store: Store, since: datetime) -> dict[str, int]:
+    """Find the length of each instrument's newest committed bar since then. Any thread may ask."""
+    query = "SELECT instrument, arg_max(bar_seconds, ts) FROM rvcast.bars WHERE ts > ? GROUP BY ALL"
     with store.connection.cursor() as cursor:
-        found = cursor.execute(
-            "SELECT bar_seconds FROM rvcast.bars WHERE instrument = ? ORDER BY ts DESC LIMIT 1",
-            [instrument],
-        ).fetchall()
-    return found[0][0] if found else None
+        return dict(cursor.execute(query, [since]).fetchall())
 
 
 def newest_of_others(store: Store, import_id: int) -> dict[str, datetime]:

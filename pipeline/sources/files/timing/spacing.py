@@ -2,8 +2,10 @@
 
 from math import gcd
 
+import numpy as np
 import polars as pl
 
+from rvcast.pipeline.common.arrays import Ints
 from rvcast.pipeline.common.errors import InputError
 from rvcast.pipeline.market.clock import instant
 from rvcast.pipeline.sources.files.reading import Known, NoPrices, Reading, UsualBar, quoted
@@ -19,21 +21,23 @@ _FULL_DAY = 20
 _LONGEST_DELAY = 5 * SECOND
 
 
-def _gaps(rows: pl.DataFrame) -> dict[str, pl.DataFrame]:
-    """List for each instrument its times (`micros`), and the `gap` since the one before each."""
+def _times(rows: pl.DataFrame) -> dict[str, Ints]:
+    """List each instrument's times in order."""
     parts = rows.select("instrument", "micros").partition_by("instrument", as_dict=True)
-    times = {name: part["micros"].sort() for (name,), part in parts.items()}
-    return {
-        name: pl.DataFrame({"micros": micros, "gap": micros.diff()}).filter(pl.col("gap") > 0)
-        for name, micros in times.items()
-    }
+    return {name: part["micros"].sort().to_numpy() for (name,), part in parts.items()}
 
 
-def _usual_gap(gaps: pl.Series) -> tuple[int, int]:
+def _usual_gap(*times: Ints) -> tuple[int, int]:
     """Find the shortest common gap, and its count. Missing bars only make gaps longer."""
-    counts = gaps.value_counts(name="n")
-    common = counts.filter(4 * pl.col("n") >= pl.col("n").max()).sort("gap")
-    return common.row(0) if common.height else (0, 0)
+    gaps = np.concatenate([np.diff(own) for own in times])
+    gaps, counts = np.unique(gaps[gaps > 0], return_counts=True)
+    [common] = np.nonzero(4 * counts >= counts.max(initial=0))
+    return (int(gaps[common[0]]), int(counts[common[0]])) if len(common) else (0, 0)
+
+
+def _distinct(times: Ints) -> Ints:
+    """Drop the repeats from times that are in order."""
+    return np.asarray(times[np.append(True, times[1:] > times[:-1])])
 
 
 def _snapped(unit: int) -> pl.Expr:
@@ -48,7 +52,7 @@ def on_the_grid(rows: pl.DataFrame, given: int | None, usual: UsualBar) -> pl.Da
     """Give bars whose stamps are just off a minute, or a second for finer bars, that stamp."""
     if (rows["micros"] % MINUTE == 0).all():
         return rows
-    gap, _ = _usual_gap(pl.concat(_gaps(rows.with_columns(_snapped(SECOND))).values())["gap"])
+    gap, _ = _usual_gap(*_times(rows.with_columns(_snapped(SECOND))).values())
     size = (given or 0) * SECOND or gap or (usual(rows["instrument"][0]) or (60,))[0] * SECOND
     return rows.with_columns(_snapped(MINUTE if size >= MINUTE - 2 * _LONGEST_DELAY else SECOND))
 
@@ -65,7 +69,7 @@ def are_ticks(rows: pl.DataFrame, stamped: bool) -> bool:
     on_minutes = (stamped or rows.height >= _FULL_DAY) and (near["micros"] % MINUTE == 0).all()
     if on_minutes and not near.is_duplicated().any():
         return False
-    gap, count = _usual_gap(pl.concat(_gaps(rows).values())["gap"])
+    gap, count = _usual_gap(*_times(rows).values())
     even = count >= max(_CONVINCING, 0.8 * (rows.height - rows["instrument"].n_unique()))
     return not even or gap % SECOND > 0 or (gap < MINUTE and MINUTE % gap > 0)
 
@@ -89,39 +93,40 @@ class BarSizes:
         names = rows["instrument"].unique(maintain_order=True).to_list()
         newcomers = [name for name in names if name not in self._sizes]
         check = must_be_even and not self._given
-        gaps = _gaps(rows) if newcomers or check else {}
-        usual = {name: _usual_gap(gaps[name]["gap"]) for name in newcomers}
+        times = _times(rows) if newcomers or check else {}
+        distinct = {name: _distinct(own) for name, own in times.items()}
+        usual = {name: _usual_gap(times[name]) for name in newcomers}
         shown = [gap for gap, count in usual.values() if count >= _CONVINCING]
         self._busiest = self._busiest or min(shown, default=0)
         regular = [
             gap // SECOND
             for name, (gap, count) in usual.items()
-            if count >= _FULL_DAY or (count >= _CONVINCING and 2 * count > gaps[name].height)
+            if count >= _FULL_DAY or (count >= _CONVINCING and 2 * count >= len(distinct[name]))
         ]
         self.shown = self.shown or min(regular, default=0)
         for name, (gap, count) in usual.items():
-            self._sizes[name], source = self._decide(name, gap, count, rows)
+            self._sizes[name], source = self._decide(name, gap, count, times[name])
             self._described[f"{bar_name(self._sizes[name])} ({source})"] = None
         self._reading.bar = ", ".join(self._described)
         for name in newcomers:
-            self._check_grid(name, gaps[name]["micros"])
+            self._check_grid(name, distinct[name])
         for name in names if check else ():
-            _check_even(name, gaps[name], self._sizes[name] * SECOND)
+            _check_even(name, distinct[name], self._sizes[name] * SECOND)
         if len(sizes := {self._sizes[name] for name in names}) == 1:
             return pl.repeat(sizes.pop(), rows.height, dtype=pl.Int32, eager=True)
         return rows["instrument"].replace_strict(self._sizes, return_dtype=pl.Int32)
 
-    def _check_grid(self, name: str, times: pl.Series) -> None:
+    def _check_grid(self, name: str, times: Ints) -> None:
         """Warn of bars that straddle the steps of every book, as five minutes to 12:01 do."""
         unit = gcd(self._sizes[name] * SECOND, 5 * MINUTE)
-        if len(off := times.filter(times % unit != 0)) >= _CONVINCING:
+        if len(off := times[times % unit != 0]) >= _CONVINCING:
             self._reading.warn(
                 f"{len(off):,} of the {bar_name(self._sizes[name])} bars of {quoted(name)} are off "
                 f"the grid, as is the one at {instant(off[0]):%F %T} UTC, so a checkpoint gets an "
                 "earlier bar's price. Check the recorder's clock, and the zone's offset."
             )
 
-    def _decide(self, name: str, gap: int, count: int, rows: pl.DataFrame) -> tuple[int, str]:
+    def _decide(self, name: str, gap: int, count: int, times: Ints) -> tuple[int, str]:
         if self._given:
             if count >= _CONVINCING and gap != self._given * SECOND:
                 self._reading.warn(
@@ -129,7 +134,6 @@ class BarSizes:
                     f"{quoted(name)} are {gap / SECOND:g} s apart."
                 )
             return self._given, "as given"
-        times = rows.filter(pl.col("instrument") == name)["micros"]
         if self._stated:
             # Bars that have been resampled may still carry the type of their source.
             if count < _CONVINCING or gap <= self._stated * SECOND or (times % gap != 0).any():
@@ -174,11 +178,11 @@ def _checked(name: str, gap: int) -> int:
     return gap // SECOND
 
 
-def _check_even(name: str, gaps: pl.DataFrame, size: int) -> None:
+def _check_even(name: str, times: Ints, size: int) -> None:
     """Refuse a change of size, which would let start stamps show prices before they were known."""
-    if (gaps["gap"] != size).sum() < _FULL_DAY * 0.8:
+    if (np.diff(times) != size).sum() < _FULL_DAY * 0.8:
         return
-    gap = pl.col("gap")
+    gaps, gap = pl.DataFrame({"micros": times[1:], "gap": np.diff(times)}), pl.col("gap")
     days = gaps.group_by(day=pl.col("micros") // DAY).agg(
         pl.len(), shortest=gap.min(), regular=(gap == gap.min()).mean()
     )
