@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
+import rvcast
 from rvcast.pipeline.liouville.laws.lognormal import LogNormal
 from rvcast.pipeline.liouville.process import LiouvilleProcess
 from rvcast.pipeline.market.quality import Quality
@@ -14,6 +15,7 @@ from rvcast.pipeline.models.inputs.spec import Spec
 from rvcast.pipeline.models.liouville import activity
 from rvcast.pipeline.models.liouville.paper import PaperLearner
 from tests.grids import drawn_from_the_paper, grid_of
+from tests.support import make_book
 
 M = np.array([18.0, 27.0])
 RHO = np.stack([1.5 + np.cos(np.linspace(0, 6.3, 48)), np.linspace(2, 1, 48)], axis=1)
@@ -103,3 +105,20 @@ def test_a_lagging_instrument_keeps_its_own_clock():
         (parameters.rho * seen).sum(0), (today.returns[0] ** 2 * seen).sum(0)
     )
     np.testing.assert_allclose(law.cov()[0], expected.cov(), rtol=1e-8)
+
+
+# The mean, q05 and q95 of each instrument in millionths, as release 140e3f9 gave them.
+@pytest.mark.parametrize(
+    ("method", "released"),
+    [
+        ("mle", [78.74278, 50.9468, 114.1086, 74.04683, 47.48684, 107.8984]),
+        ("joint", [75.01768, 48.36126, 108.926, 70.38417, 44.94756, 102.8016]),
+        ("moments", [79.89456, 45.5041, 126.2949, 64.2872, 34.97833, 104.1858]),
+    ],
+)
+def test_the_papers_own_methods_keep_their_released_numbers(method, released):
+    book = make_book(activity_method=method, builtin_events=[])
+    bars = rvcast.simulate(book, "2025-01-06", "2025-04-11")
+    table = rvcast.fit(bars, book, "2025-04-11").forecast(bars, "2025-04-11 12:00").table
+    figures = table.filter(model="liouville", horizon="rest")["mean", "q05", "q95"]
+    assert 1e6 * figures.to_numpy().ravel() == pytest.approx(released, rel=1e-5)
