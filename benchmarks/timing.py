@@ -38,10 +38,12 @@ def process_cost(folder: Path, *arguments: object) -> Cost:
     """Of one Python process, from its start to its end."""
     began = time.perf_counter()
     command = [sys.executable, *map(str, arguments)]
-    process = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL)
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
+    process = subprocess.Popen(command, cwd=folder, **quiet)
+    said = process.stderr.read()
     _, status, usage = os.wait4(process.pid, 0)
     if status:
-        raise RuntimeError(f"{arguments} failed")
+        raise RuntimeError(f"{arguments} failed: {said}")
     megabyte = 2**20 if sys.platform == "darwin" else 2**10
     seconds = time.perf_counter() - began
     return Cost(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / megabyte)

@@ -99,8 +99,8 @@ def _free(port: int) -> int:
     deadline = time.monotonic() + 4
     while True:
         try:
-            with socket.create_server(("127.0.0.1", port)) as probe:
-                return int(probe.getsockname()[1])
+            with socket.create_server(("127.0.0.1", port)) as listener:
+                return int(listener.getsockname()[1])
         except OSError as error:
             if time.monotonic() > deadline:
                 raise RvcastError(

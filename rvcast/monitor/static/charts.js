@@ -7,13 +7,13 @@ const resizer = new ResizeObserver((entries) => {
 });
 
 function themeColours() {
-  const probe = document.body.appendChild(document.createElement("i"));
+  const swatch = document.body.appendChild(document.createElement("i"));
   const colours = {};
   for (const name of ["ink", "muted", "faint", "accent", "warn", "bad", "wash", "rule", "card"]) {
-    probe.style.color = `var(--${name})`;
-    colours[`var(--${name})`] = getComputedStyle(probe).color;
+    swatch.style.color = `var(--${name})`;
+    colours[`var(--${name})`] = getComputedStyle(swatch).color;
   }
-  probe.remove();
+  swatch.remove();
   return colours;
 }
 
