@@ -5,10 +5,10 @@ import re
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from datetime import UTC, datetime, timedelta
-from functools import cached_property, wraps
+from functools import cached_property, partial, wraps
 from typing import Any, ParamSpec, TypeVar
 from uuid import uuid4
 
@@ -19,7 +19,7 @@ from prefect.events import Event, emit_event
 from prefect.runtime import deployment, flow_run
 from prefect.settings import get_current_settings
 
-from rvcast.pipeline.common.errors import RvcastError, StoreError, UsageError
+from rvcast.pipeline.common.errors import RvcastError, StoreError, UsageError, failing_alone
 from rvcast.pipeline.common.listing import first_few
 from rvcast.pipeline.market.hours.sessions import session_at
 from rvcast.pipeline.market.hours.times import grid_time, local, parse_time
@@ -115,15 +115,9 @@ class Run:
         """Start a task beside the flow. Unlike `Task.submit`, this needs no Prefect."""
         return self._threads.submit(copy_context().run, lambda: task(*args, **kwargs))
 
-    @contextmanager
-    def serving(self, name: str) -> Iterator[None]:
+    def serving(self, name: str) -> AbstractContextManager[None]:
         """Take what goes wrong in this block for one book's failure, unless it is the store's."""
-        try:
-            yield
-        except StoreError:
-            raise
-        except Exception as error:
-            self.fail(name, error)
+        return failing_alone(partial(self.fail, name))
 
     def fail(self, name: str | None, error: Exception) -> None:
         """Note a book's first failure, or with None one that concerns them all."""

@@ -1,5 +1,8 @@
 """Failures that the user can mend. Each message names the cause and the cure."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
 
 class RvcastError(Exception):
     """Shown to the user as it is, with no traceback."""
@@ -23,3 +26,14 @@ class NotEnoughHistory(RvcastError):
 
 class StoreError(RvcastError):
     """The store cannot be opened, written or queried."""
+
+
+@contextmanager
+def failing_alone(record: Callable[[Exception], None]) -> Iterator[None]:
+    """Pass one book's failure to `record`, and go on. The store's concerns all, and is raised."""
+    try:
+        yield
+    except StoreError:
+        raise
+    except Exception as error:
+        record(error)

@@ -1,7 +1,7 @@
 """Issue checkpoints: accumulate today's RV, condition each book's fit on it, and publish."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime, timedelta
 from typing import Literal
@@ -9,7 +9,7 @@ from typing import Literal
 import polars as pl
 
 from rvcast.pipeline.common.digest import digest
-from rvcast.pipeline.common.errors import StoreError
+from rvcast.pipeline.common.errors import StoreError, failing_alone
 from rvcast.pipeline.market import clock
 from rvcast.pipeline.market.grid import Grid
 from rvcast.pipeline.market.hours.sessions import Session
@@ -196,14 +196,8 @@ class Batch:
         which = request.book, request.session, request.checkpoint
         return Issued(*which, tables["forecasts"], outcome, tables, warnings)
 
-    @contextmanager
-    def _failing_alone(self, request: Request) -> Iterator[None]:
-        try:
-            yield
-        except StoreError:
-            raise
-        except Exception as error:  # Whatever it is, it is this book's alone.
-            self.results[request] = error
+    def _failing_alone(self, request: Request) -> AbstractContextManager[None]:
+        return failing_alone(lambda error: self.results.update({request: error}))
 
 
 def _on_record(store: Store, requests: Sequence[Request]) -> dict[Request, Issued]:
