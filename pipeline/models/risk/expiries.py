@@ -190,7 +190,7 @@ def _past_moves(
     root = np.sqrt(weights[:, None] * (near / near.sum())[:, None])
     own = root * (paths[:, starts + length] - paths[:, starts])
     common = root * (leading[:, starts + length] - leading[:, starts])[..., None]
-    beta = learned * (own * common).sum((0, 1)) / np.maximum((common**2).sum((0, 1)), 1e-300)
+    beta = learned * _slope(own, common)
     rest = (own - beta * common).reshape(-1, len(beta))
     return beta, rest.T @ rest
 
@@ -198,7 +198,7 @@ def _past_moves(
 def _moves_from_close(
     paths: Floats, leading: Floats, weights: Floats, learned: Flags, traded: Flags
 ) -> tuple[Floats, Floats, Floats]:
-    """Do as `_past_moves` does, from each close where the next session had bars too.
+    """Regress the spreads' moves from each close on the leader's, where both sessions had bars.
 
     Returns β, and the covariances that are left at the next open and at the next close.
     """
@@ -208,11 +208,17 @@ def _moves_from_close(
         root * np.array([series[1:, 0], series[1:, -1]]) - root * series[:-1, -1]
         for series in (paths, leading[..., None])
     )
-    beta = learned * (own[1] * common[1]).sum(0) / np.maximum((common[1] ** 2).sum(0), 1e-300)
+    beta = learned * _slope(own[1], common[1])
     night, day = (rest.T @ rest for rest in own - beta * common)
     # With few such moves, a day is still no less than its night or than a whole session.
     session = _past_moves(paths, leading, weights, learned, 0, paths.shape[1])[1]
     return beta, night, day + np.diag(np.diag(np.maximum(night, session) - day).clip(0))
+
+
+def _slope(own: Floats, common: Floats) -> Floats:
+    """Return (e,) the least-squares slopes of the spreads' moves (..., e) on the leader's."""
+    moves = tuple(range(own.ndim - 1))
+    return np.asarray((own * common).sum(moves) / np.maximum((common**2).sum(moves), 1e-300))
 
 
 def _thinness(spread: LogSeries, times: Ints, weights: Floats) -> float:
