@@ -38,7 +38,7 @@ _RENEW_SECONDS = 6 * 3600  # So that the schedules follow hours that change by d
 
 
 class Deployments:
-    """`register` makes Prefect's deployments what the configuration calls for.
+    """These are one workspace's deployments, which `register` keeps true to its configuration.
 
     What an operator has set on one stays: its pause, the schedules that are switched off, its
     queue, limits and job variables. One that is already as it should be is left untouched.

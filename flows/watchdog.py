@@ -50,7 +50,10 @@ _MISSES_OF_A_FAULT = 2
 
 
 class Watchdog:
-    """Creating it registers the deployments, or raises ConfigError if Prefect refuses them."""
+    """The watchdog is the loop of `rvcast serve`, which keeps one workspace's runs going.
+
+    Creating it registers the deployments, or raises ConfigError if Prefect refuses them.
+    """
 
     def __init__(self, workspace: Workspace, api: Api, stop: threading.Event) -> None:
         self._root, self._api, self._stop = workspace.root, api, stop

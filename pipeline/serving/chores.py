@@ -25,7 +25,10 @@ _LONGEST_GAP = 60  # A longer one between calls means that the machine slept, or
 
 
 class Chores:
-    """Both methods are called every few seconds, and each names a piece of work only once."""
+    """The chores are the runs that `serve` must start, since no schedule has started them.
+
+    Both methods are called every few seconds, and each names a piece of work only once.
+    """
 
     def __init__(self) -> None:
         self._taken: set[BookJob] = set()
